@@ -1,0 +1,1 @@
+"""What a fit observes: containers for users, input checks, and the traced forms."""
