@@ -1,0 +1,55 @@
+"""The proximal map of any differentiable loss, by autodiff."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+Loss = Callable[[Array, Array], Array]
+_MAX_STEPS = 80
+
+
+def slope(loss: Loss, x: Array, y: Array) -> Array:
+    """d loss / dx, entry by entry."""
+    return jax.jvp(lambda at: loss(at, y), (x,), (jnp.ones_like(x),))[1]
+
+
+def slope_and_curvature(loss: Loss, x: Array, y: Array) -> tuple[Array, Array]:
+    """The first two derivatives of the loss in x, entry by entry."""
+    return jax.jvp(lambda at: slope(loss, at, y), (x,), (jnp.ones_like(x),))
+
+
+def newton_prox(loss: Loss, v: Array, y: Array, step: ArrayLike) -> Array:
+    """argmin_x step * loss(x, y) + (x - v)^2 / 2, for a loss that is least at x = y.
+
+    The minimiser then lies between v and y. Newton steps shrink that bracket, and bisection
+    takes over where one would leave it or stall, so kinks and flat parts are safe. A point
+    where the loss is not finite lies outside its domain, on the far side from y.
+    """
+    v, y, step = jnp.broadcast_arrays(*jax.tree.map(lambda a: a * 1.0, (v, y, step)))
+    v = v.astype(jnp.result_type(v, y))
+    tolerance = 4 * jnp.finfo(v.dtype).eps
+
+    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, low, high, moved, count = carry
+        first, second = slope_and_curvature(loss, x, y)
+        gradient = step * first + x - v
+        inside = jnp.isfinite(loss(x, y)) & jnp.isfinite(gradient)
+        above = jnp.where(inside, gradient > 0, x > y)
+        low, high = jnp.where(above, low, x), jnp.where(above, x, high)
+        newton = x - gradient / (1 + step * second)
+        safe = inside & (newton >= low) & (newton <= high) & (2 * jnp.abs(newton - x) <= moved)
+        following = jnp.where(safe, newton, (low + high) / 2)
+        following = jnp.where(moved <= tolerance * jnp.abs(x), x, following).astype(x.dtype)
+        return following, low, high, jnp.abs(following - x), count + 1
+
+    def unsettled(carry: tuple[Array, ...]) -> Array:
+        x, _, _, moved, count = carry
+        return (count < _MAX_STEPS) & jnp.any(moved > tolerance * jnp.abs(x))
+
+    low, high = jnp.minimum(v, y), jnp.maximum(v, y)
+    return jax.lax.while_loop(
+        unsettled, refine, ((low + high) / 2, low, high, 2 * (high - low), jnp.int32(0))
+    )[0]
