@@ -1,0 +1,120 @@
+"""Numbers, gaps and labels as people spell them."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jsntd.io.options import Options, flag
+
+GAP_WORDS = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "(null)", "none", "nil", "missing"}
+    | {"#n/a", "#na", "<na>", "\\n", "?", ".", "..", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
+)
+_SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
+_NUMBER = {
+    point: re.compile(
+        rf"[+-]?(([1-9]\d{{0,2}}([{group}{_SPACERS}]\d{{3}})+|\d+)(\{point}\d*)?|\{point}\d+)"
+        r"([ed][+-]?\d+)?|[+-]?inf(inity)?",
+        re.IGNORECASE,
+    )
+    for point, group in (".,", ",.")
+}
+_PLAIN = {
+    point: str.maketrans(point + "dD", ".ee", group + _SPACERS) for point, group in (".,", ",.")
+}
+
+
+def tidy(cell: str) -> str:
+    """`cell` without the differences that cannot be seen."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).replace("\u200b", "")
+    return " ".join(cell.split())
+
+
+def natural(text: str) -> tuple[list[str | int], str]:
+    """A sort key under which `pose9` comes before `pose10`."""
+    parts = re.split(r"(\d{1,30})", text.casefold())
+    return [int(part) if at % 2 else part for at, part in enumerate(parts)], text
+
+
+def to_number(text: str, point: str) -> float | None:
+    """`text` as a number with the decimal mark `point`, or None."""
+    text = text.replace("\N{MINUS SIGN}", "-")
+    return float(text.translate(_PLAIN[point])) if _NUMBER[point].fullmatch(text) else None
+
+
+def is_number(text: str) -> bool:
+    return to_number(text, ".") is not None or to_number(text, ",") is not None
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column as its distinct texts, so that each is parsed once.
+
+    Attributes:
+        name: the column's name in messages.
+        texts: the distinct cells, in order of appearance.
+        codes: for each row, its position in `texts`.
+        lines: for each row, its line in the file.
+    """
+
+    name: str
+    texts: list[str]
+    codes: np.ndarray
+    lines: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, cells: Sequence[str], lines: np.ndarray) -> "Column":
+        seen: dict[str, int] = {}
+        codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells], np.intp)
+        return cls(name, [tidy(cell) for cell in seen], codes, lines)
+
+    def place(self, code: int) -> str:
+        """Where a text first appears, as a message starts."""
+        line = self.lines[np.argmax(self.codes == code)]
+        return f"line {line} has {self.texts[code][:40]!r} in column {self.name}"
+
+
+def parse_numbers(
+    column: Column, options: Options, separator: str, gaps: frozenset[str] = frozenset()
+) -> np.ndarray:
+    """One float per distinct text; the whole column decides between decimal point and comma."""
+    readings, failures = {}, []
+    for point in options.decimal or ".,":
+        found = [np.nan if t.casefold() in gaps else to_number(t, point) for t in column.texts]
+        if None in found:
+            failures.append(found.index(None))
+        else:
+            readings[point] = np.array(found, float)
+    if not readings:
+        code = max(failures)
+        if is_number(column.texts[code]):
+            raise ValueError(
+                f"{column.place(code)}, whose decimal mark differs from the other rows or from "
+                f"{flag('decimal')}; use one mark throughout"
+            )
+        raise ValueError(
+            f"{column.place(code)}, which is not a number; correct it, "
+            f"or if it marks a gap give {flag('missing', column.texts[code][:40])}"
+        )
+    if len(readings) == 2:
+        differ = (readings["."] != readings[","]) & ~np.isnan(readings["."])
+        for code in np.flatnonzero(differ).tolist():
+            # Semicolons are the sign of a locale in which 1.234 may be a thousand and more.
+            if "," in column.texts[code] or separator == ";":
+                raise ValueError(
+                    f"{column.place(code)}, which is {readings['.'][code]:g} with "
+                    f"{flag('decimal', '.')} and {readings[','][code]:g} with "
+                    f"{flag('decimal', ',')}; give one of them"
+                )
+    return next(iter(readings.values()))
+
+
+def parse_values(column: Column, options: Options, separator: str) -> np.ndarray:
+    """One float per row, NaN for the gaps."""
+    gaps = GAP_WORDS | {marker.casefold() for marker in options.missing or ()}
+    numbers = parse_numbers(column, options, separator, gaps)
+    return options.mark_gaps(numbers, words=True)[column.codes]

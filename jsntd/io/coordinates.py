@@ -1,0 +1,174 @@
+"""Text files of bare numbers: FROSTT coordinate lists and Tensor Toolbox text."""
+
+import math
+import re
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from jsntd.data.labelled import Labelled
+from jsntd.io.assembly import assemble
+from jsntd.io.cells import GAP_WORDS, Column, is_number, parse_values
+from jsntd.io.guards import check_size, damaged, memory, spell
+from jsntd.io.options import Options, flag
+from jsntd.io.text import is_comment
+
+_KEYWORD = re.compile(r"(sptensor|[kt]?tensor|matrix)(?:\s+indices-start-at-(zero|one))?", re.I)
+
+
+def content(lines: list[str], start: int = 0) -> tuple[list[str], np.ndarray]:
+    """The lines from `start` on that are neither blank nor comments, and their numbers."""
+    kept = [
+        at
+        for at in range(start, len(lines))
+        if lines[at].strip(" \t,;\xa0") and not is_comment(lines[at])
+    ]
+    return [lines[at] for at in kept], np.array(kept, int) + 1
+
+
+def _separator(row: str) -> str | None:
+    if ";" in row:
+        return ";"
+    return "," if row.count(",") >= max(len(row.split()) - 1, 2) else None
+
+
+def _split(row: str, separator: str | None) -> list[str]:
+    return [cell.strip().strip('"') for cell in row.partition("#")[0].split(separator)]
+
+
+def is_numeric_row(row: str) -> bool:
+    cells = _split(row, _separator(row))
+    numeric = all(is_number(cell) or cell.casefold() in GAP_WORDS for cell in cells)
+    return numeric and len(cells) >= 2 and is_number(cells[0])
+
+
+def is_toolbox(row: str) -> bool:
+    return _KEYWORD.fullmatch(row.strip()) is not None
+
+
+def _numbers(rows: list[str], lines: np.ndarray, options: Options, used: list[int]) -> np.ndarray:
+    """The columns `used` of `rows`, the last of which may hold gaps."""
+    separator = _separator(rows[0])
+    if separator != ";" and options.decimal != ",":
+        # NumPy's parser is many times faster; the slow way knows spellings and line numbers.
+        with suppress(ValueError):
+            return np.loadtxt(rows, delimiter=separator, ndmin=2)[:, used]
+    table = [_split(row, separator) for row in rows]
+    for line, cells in zip(lines, table):
+        if len(cells) != len(table[0]):
+            raise ValueError(
+                f"line {line} has {len(cells)} fields but line {lines[0]} has {len(table[0])}; "
+                "correct it, or copy the file again if it is cut short"
+            )
+    columns = [Column.of(str(at + 1), [cells[at] for cells in table], lines) for at in used]
+    # Numeric markers are left to the caller, since an index may equal one.
+    words = replace(options, missing=tuple(m for m in options.missing or () if not is_number(m)))
+    return np.stack([parse_values(column, words, separator or " ") for column in columns], axis=1)
+
+
+def to_indices(
+    found: np.ndarray, lines: np.ndarray, base: str | None, shape: tuple[int, ...] | None
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Indices from 0 and the shape. Without `base`, they count from 1 unless one of them is 0."""
+    first = int(base) if base else int(not (found == 0).any())
+    for length in shape or ():
+        check_size((length,))
+    limit = np.array(shape if shape else memory() // 8, float)
+    bad = (found != np.floor(found)) | (found < first) | (found >= limit + first)
+    if bad.any():
+        row, mode = np.argwhere(bad)[0]
+        within = f"within {spell(shape)}" if shape else "of a size that fits in memory"
+        raise ValueError(
+            f"line {lines[row]} has {found[row, mode]:g} as index {mode + 1}, but indices are "
+            f"whole numbers from {first} {within}; check {flag('index_base')}, or if the columns "
+            "hold labels, add a header row"
+        )
+    indices = found.astype(np.int64) - first
+    return indices, shape or tuple((indices.max(axis=0) + 1).tolist())
+
+
+def _position(name: str, option: str, width: int) -> int:
+    if not (name.isdecimal() and 1 <= int(name) <= width):
+        raise ValueError(
+            f"it has no header row, so {flag(option)} takes column numbers from 1 to {width}, "
+            f"not {name!r}"
+        )
+    return int(name) - 1
+
+
+def read_coordinates(rows: list[str], lines: np.ndarray, options: Options) -> Labelled:
+    """Rows of indices followed by a value, with no header."""
+    options.allow(
+        "a coordinate list", "modes value unlisted duplicates index_base encoding decimal"
+    )
+    separator = _separator(rows[0])
+    width = len(_split(rows[0].rstrip(separator), separator))
+    modes = [_position(name, "modes", width) for name in options.modes or ()]
+    rest = [at for at in range(width) if at not in modes]
+    if options.value is None:
+        if modes and len(rest) > 1:
+            raise ValueError(f"several columns could hold the values; give {flag('value')}")
+        value = rest[-1:]
+    else:
+        value = (
+            [] if options.value.lower() == "none" else [_position(options.value, "value", width)]
+        )
+    modes = modes or [at for at in rest if at not in value]
+    if len(modes) < 2 or len({*modes, *value}) < len(modes + value):
+        raise ValueError(
+            "a tensor needs two or more index columns, each used once and not as the value; "
+            f"check {flag('modes')}, or if every column is an index give {flag('value', 'none')}"
+        )
+    found = _numbers(rows, lines, options, modes + value)
+    indices, shape = to_indices(found[:, : len(modes)], lines, options.index_base, None)
+    values = found[:, -1].copy() if value else np.ones(len(found))
+    # Ones alone say where something happened; with gaps around them there is nothing to fit.
+    unlisted = "zero" if (values == 1).all() else None
+    hint = f", or if the last column is an index too give {flag('value', 'none')}"
+    hint = hint if value and options.value is None else ""
+    values = options.mark_gaps(values, words=True)
+    return Labelled(assemble(indices, values, shape, lines, options, unlisted=unlisted, hint=hint))
+
+
+def _header(rows: list[str], at: int, count: int, what: str) -> tuple[int, ...]:
+    fields = rows[at].split() if at < len(rows) else []
+    if len(fields) != count or not all(f.isdecimal() and len(f) < 30 for f in fields):
+        raise damaged("Tensor Toolbox header", f"row {at + 1} should give {what}")
+    return tuple(map(int, fields))
+
+
+def read_toolbox(rows: list[str], lines: np.ndarray, options: Options) -> Labelled:
+    """A keyword, the number of modes, their lengths, and then values or entries."""
+    keyword, *declared = rows[0].lower().split()
+    if keyword in ("ktensor", "ttensor"):
+        raise ValueError(f"it holds a {keyword}, a model and not data; export full(X) instead")
+    (order,) = _header(rows, 1, 1, "the number of modes")
+    shape = _header(rows, 2, order, f"{order} lengths")
+    if not 2 <= order <= 32 or 0 in shape:
+        raise ValueError(f"its shape is {spell(shape)}; a tensor has 2 to 32 modes, none empty")
+    if keyword != "sptensor":
+        options.allow("a dense Tensor Toolbox file", "encoding decimal")
+        fields = [row.split() for row in rows[3:]]
+        cells = [cell for row in fields for cell in row]
+        if len(cells) != math.prod(shape):
+            raise damaged("file", f"it claims {spell(shape)} values but holds {len(cells):,}")
+        places = np.repeat(lines[3:], [len(row) for row in fields])
+        values = parse_values(Column.of("1", cells, places), options, " ")
+        # A matrix is written row by row, a tensor with its first index running fastest.
+        array = values.reshape(shape, order="C" if keyword == "matrix" else "F")
+        return Labelled(np.ascontiguousarray(array))
+    options.allow("an sptensor file", "unlisted duplicates index_base encoding decimal")
+    (count,) = _header(rows, 3, 1, "the number of entries")
+    rows, lines = rows[4:], lines[4:]
+    if len(rows) != count:
+        raise damaged("file", f"it claims {count:,} entries but holds {len(rows):,}")
+    found = np.empty((0, order + 1))
+    if rows:
+        if len(_split(rows[0], _separator(rows[0]))) != order + 1:
+            raise damaged("file", f"line {lines[0]} should give {order} indices and a value")
+        found = _numbers(rows, lines, options, list(range(order + 1)))
+    base = options.index_base or (str(int(declared[0].endswith("one"))) if declared else None)
+    indices, shape = to_indices(found[:, :-1], lines, base, shape)
+    values = options.mark_gaps(found[:, -1].copy(), words=True)
+    return Labelled(assemble(indices, values, shape, lines, options, unlisted="zero"))
