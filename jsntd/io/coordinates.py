@@ -103,7 +103,19 @@ def read_coordinates(rows: list[str], lines: np.ndarray, options: Options) -> La
         "a coordinate list", "modes value unlisted duplicates index_base encoding decimal"
     )
     separator = _separator(rows[0])
-    width = len(_split(rows[0].rstrip(separator), separator))
+    first = _split(rows[0], separator)
+    width = len(first)
+    while (
+        separator
+        and width > 1
+        and not any("".join(_split(r, separator)[width - 1 :]) for r in rows)
+    ):
+        width -= 1  # every row ends in a separator
+    if separator and options.index_base is None and first == list(map(str, range(width))):
+        raise ValueError(
+            f"line {lines[0]} may be a data frame's numbered header; remove it or name the "
+            f"columns, or if it is an entry give {flag('index_base', 0)}"
+        )
     modes = [_position(name, "modes", width) for name in options.modes or ()]
     rest = [at for at in range(width) if at not in modes]
     if options.value is None:

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from jsntd.extras import require
-from jsntd.io.cells import Column
+from jsntd.io.cells import Column, is_number
 from jsntd.io.options import flag
 
 PARTS = ("date", "year", "month", "week", "day", "weekday", "hour", "minute", "time")
@@ -49,7 +49,7 @@ def _parse(text: str, order: str) -> datetime | None:
             )
             for default in (datetime(2000, 1, 1), datetime(2004, 3, 2))
         )
-    except (ValueError, OverflowError):
+    except (ValueError, ArithmeticError):
         return None
     return one if one == other else None
 
@@ -79,6 +79,11 @@ def parse_dates(column: Column, order: str | None) -> list[datetime]:
         else:
             readings[candidate] = moments
     if not readings:
+        if is_number(column.texts[max(failures)]):
+            raise ValueError(
+                f"{column.place(max(failures))}, a bare number and not a date; "
+                "format the column as dates and save it again"
+            )
         raise ValueError(
             f"{column.place(max(failures))}, which is not a date in the same order as the rest "
             f"or as {flag('date_order')}; write dates like 2024-01-31 14:30"

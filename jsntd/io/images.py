@@ -11,7 +11,7 @@ import numpy as np
 from jsntd.data.labelled import Labelled
 from jsntd.extras import require
 from jsntd.io.cells import natural
-from jsntd.io.guards import Refusal, check_size, parsing, spell
+from jsntd.io.guards import Refusal, check_size, damaged, parsing, spell
 from jsntd.io.options import Options
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm")
@@ -39,6 +39,11 @@ def _pixels(image: Any, name: str) -> np.ndarray:
         depth in str(tile[3]) for tile in image.tile for depth in (";16B", ";16L", ";16N")
     ):
         raise Refusal(f"{name} has 16-bit colour, which Pillow cuts to 8; save the stack as .npy")
+    if image.format == "TIFF":  # Pillow pads with black what the strips do not cover
+        boxes = [tile[1] for tile in image.tile]
+        covered = sum((right - left) * (bottom - top) for left, top, right, bottom in boxes)
+        if covered < image.width * image.height:
+            raise damaged(f"image {name}", f"it claims {spell(image.size)} pixels but holds fewer")
     image = require("PIL.ImageOps", "io").exif_transpose(image)
     if image.mode.startswith(("I", "F")):
         return np.array(image, float)

@@ -59,14 +59,15 @@ def _decode(data: bytes, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         problem = f"line {line} is not {known or 'UTF-8'}"
-    if known is None and not any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d"):
+        mixed = not data[: error.start].isascii()  # UTF-8 up to a stray byte
+    if known is None and not mixed and not any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d"):
         warnings.warn(
             f"{problem}, so the file is read as Western European text; confirm that with "
             f"{flag('encoding', 'cp1252')}, or name another code page",
             stacklevel=6,
         )
         return data.decode("cp1252")
-    raise ValueError(f"{problem}; if the file is whole, name its code page with {flag('encoding')}")
+    raise ValueError(f"{problem}; correct that line, or name the code page with {flag('encoding')}")
 
 
 def read_lines(path: Path, encoding: str | None) -> list[str]:
