@@ -4,16 +4,53 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jsntd.admm.paper import Paper as Paper
+    from jsntd.admm.problem import Bounds as Bounds
+    from jsntd.admm.state import Status as Status
+    from jsntd.admm.step import admm_step as admm_step
+    from jsntd.admm.step import solve as solve
     from jsntd.data.entries import Entries as Entries
     from jsntd.data.labelled import Labelled as Labelled
+    from jsntd.fitting.batch_result import BatchResult as BatchResult
+    from jsntd.fitting.fit import fit as fit
+    from jsntd.fitting.fit import fit_batch as fit_batch
+    from jsntd.fitting.rank import select_rank as select_rank
+    from jsntd.fitting.reports import ConvergenceWarning as ConvergenceWarning
+    from jsntd.fitting.reports import Interrupted as Interrupted
+    from jsntd.fitting.result import Result as Result
+    from jsntd.fitting.setup import make_problem as make_problem
+    from jsntd.fitting.start import init_state as init_state
+    from jsntd.io.reading import read as read
+    from jsntd.noise import Gaussian as Gaussian
+    from jsntd.noise import Laplace as Laplace
+    from jsntd.noise import Poisson as Poisson
+    from jsntd.noise import register_noise as register_noise
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that `jsntd --help` and `jsntd info` never wait for JAX.
 _HOMES = {
+    "Paper": "admm.paper",
+    "Bounds": "admm.problem",
+    "Status": "admm.state",
+    "admm_step": "admm.step",
+    "solve": "admm.step",
     "Entries": "data.entries",
     "Labelled": "data.labelled",
+    "fit": "fitting.fit",
+    "fit_batch": "fitting.fit",
+    "select_rank": "fitting.rank",
+    "ConvergenceWarning": "fitting.reports",
+    "Interrupted": "fitting.reports",
+    "Result": "fitting.result",
+    "BatchResult": "fitting.batch_result",
+    "make_problem": "fitting.setup",
+    "init_state": "fitting.start",
     "read": "io.reading",
+    "Gaussian": "noise",
+    "Laplace": "noise",
+    "Poisson": "noise",
+    "register_noise": "noise",
 }
 _SUBMODULES = ("theory",)
 

@@ -65,8 +65,8 @@ class Entries:
         if not lengths or min(lengths) < 1:
             raise ValueError(f"shape is {lengths}; every mode needs a length of 1 or more")
         where = check_indices(indices, lengths)
-        if np.ma.is_masked(values):
-            values = np.ma.asarray(values).astype(float).filled(np.nan)
+        if isinstance(values, np.ma.MaskedArray):
+            values = values.astype(float).filled(np.nan)
         listed = np.asarray(values)
         if listed.shape != where.shape[:1]:
             raise ValueError(

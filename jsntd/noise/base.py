@@ -28,16 +28,24 @@ class Noise:
 
     def sample(self, key: Array, x: Array) -> Array:
         """One draw of the observations whose means are `x`."""
-        raise NotImplementedError(f"{type(self).__name__} cannot draw data; give it a sample(key, x)")
+        raise NotImplementedError(
+            f"{type(self).__name__} cannot draw data; give it a sample(key, x)"
+        )
+
+
+def check_positive(name: str, value: Any, remedy: str = "") -> None:
+    """Refuse numbers that are not positive and finite. Tracers pass."""
+    if isinstance(value, jax.core.Tracer):
+        return
+    found = np.asarray(value)
+    if found.dtype.kind not in "iuf" or not np.all((found > 0) & np.isfinite(found)):
+        raise ValueError(f"{name} must be positive and finite, not {value}{remedy}")
 
 
 def check_scale(name: str, value: Any) -> None:
-    """Refuse a scale that is not positive. None (to be estimated) and tracers pass."""
-    if value is None or isinstance(value, jax.core.Tracer):
-        return
-    scale = np.asarray(value)
-    if scale.dtype.kind not in "iuf" or not np.all((scale > 0) & np.isfinite(scale)):
-        raise ValueError(f"{name} must be positive and finite, not {value}; omit it to estimate it")
+    """Refuse a noise scale that is not positive. None, for one to be estimated, passes."""
+    if value is not None:
+        check_positive(name, value, "; leave the noise scale out to have it estimated")
 
 
 def register_noise(cls: Model) -> Model:

@@ -1,0 +1,96 @@
+"""The core update. Its Hessian is only ever applied, by mode products."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsntd.admm.problem import Problem
+from jsntd.admm.shrinkage import CoreModel
+from jsntd.admm.target import Target
+from jsntd.tensor import Factors, contract, divide, tucker, unstack
+
+_MAX_STEPS = 30
+_ENOUGH = 1e-3  # stop at a step that gains this share of what the steps so far have
+
+
+def _box_descent(
+    hessian: Callable[[Array], Array],
+    diagonal: Array,
+    slope: Array,
+    newton: Array,
+    low: Array,
+    high: Array,
+) -> Array:
+    """argmin over low <= x <= high of slope x + x H x / 2, given the free minimiser `newton`.
+
+    Projected gradient with Barzilai-Borwein steps. The first direction is the clipped Newton
+    step, so a core that touches no bound is solved at once.
+    """
+    free = jnp.all((newton >= low) & (newton <= high))
+
+    def descend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, gradient, stride, gained, _, count = carry
+        aim = jnp.where(count == 0, newton, x - stride * divide(gradient, diagonal))
+        direction = jnp.clip(aim, low, high) - x
+        image = hessian(direction)
+        terms = gradient * direction, direction * image, direction**2 * diagonal
+        fall, bend, size = jnp.sum(jnp.stack(terms).reshape(3, -1), 1)
+        length = jnp.clip(divide(-1.5 * fall, bend), 0, 1)
+        gain = -length * (fall + length * bend / 2)
+        stride = jnp.where(count == 0, 0.1, jnp.minimum(divide(size, bend), 1e6))
+        done = free | ((count >= 3) & (gain <= _ENOUGH * gained))
+        x, gradient = x + length * direction, gradient + length * image
+        return x, gradient, stride, gained + gain, done, count + 1
+
+    zero = jnp.zeros((), slope.dtype)
+    start = (jnp.zeros_like(slope), slope, zero, zero, jnp.bool_(False), jnp.int32(0))
+    return jax.lax.while_loop(lambda c: ~c[4] & (c[5] < _MAX_STEPS), descend, start)[0]
+
+
+def update_core(
+    problem: Problem,
+    core: Array,
+    factors: Factors,
+    target: Target,
+    gradient: Array,
+    model: CoreModel,
+) -> Array:
+    """Descend on the target plus the ridge, over cores within their box.
+
+    The step minimises a model with a Kronecker Hessian, which is exact under equal weights, and
+    its length is exact for the true Hessian. `gradient` is the target's, at `core`.
+    """
+    rank, settings = core.shape, problem.settings
+    basis, inverse = unstack(model.basis, rank, rank), unstack(model.inverse, rank, rank)
+    slope = gradient + tucker(model.ridge * contract(core, basis), basis)
+    diagonal = tucker(model.hessian, [matrix**2 for matrix in basis])
+    high = jnp.full_like(core, jnp.inf)
+    if problem.bounds.core is not None and problem.bounds.factors is not None:
+        high = jnp.where(settings.signed, high, problem.bounds.core)
+    keep = None
+    if problem.sparse_core:
+        sparsity = settings.core_sparsity / target.dispersion
+        alone = (core - divide(slope, diagonal)).clip(0)
+        if problem.penalty == "l1":
+            slope += jnp.where(settings.signed, 0, sparsity * jnp.sqrt(diagonal))
+        else:
+            keep = settings.signed | (diagonal * alone**2 / 2 >= sparsity)
+            high = jnp.where(keep, high, 0)
+    low = jnp.where(settings.signed, -jnp.inf, -core)
+    newton = -contract(divide(tucker(slope, inverse), model.hessian), inverse)
+    step = _box_descent(
+        lambda x: tucker(model.hessian * contract(x, basis), basis),
+        diagonal,
+        slope,
+        newton,
+        low,
+        jnp.maximum(high - core, 0) if keep is None else high - core,
+    )
+    bend = step * target.curvature(step, factors) + model.ridge * contract(step, basis) ** 2
+    length = jnp.clip(divide(-jnp.sum(slope * step), jnp.sum(bend)), 0, 1)
+    moved = core + length * step
+    if problem.sparse_core:  # a shortened step would leave a trace of the entries it removes
+        moved = jnp.where(step <= low * (1 - 1e-3), 0, moved)
+    return jnp.where(settings.signed, moved, jnp.clip(moved, 0, high))

@@ -1,0 +1,181 @@
+"""Algorithm 1 of Zhang and Ng, as a second set of update functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jsntd.admm.likelihood import off_zero, working_noise
+from jsntd.admm.problem import Misfit, Problem
+from jsntd.admm.state import State
+from jsntd.data.observations import static
+from jsntd.noise.base import check_positive
+from jsntd.tensor import (
+    Factors,
+    contract,
+    divide,
+    einsum,
+    gram,
+    identity_like,
+    kronecker_solve,
+    mode_inner,
+    mode_product,
+    tucker,
+    unfold,
+)
+
+
+class Splitting(NamedTuple):
+    """The paper's variables besides the core and the factors; the manual gives their symbols."""
+
+    estimate: Array
+    boxed_estimate: Array
+    boxed_core: Array
+    sparse_factors: Factors
+    boxed_factors: Factors
+    model_dual: Array
+    estimate_dual: Array
+    core_dual: Array
+    sparse_duals: Factors
+    box_duals: Factors
+
+
+def _box(values: Array, upper: Array | None) -> Array:
+    return optax.projections.projection_box(values, 0, jnp.inf if upper is None else upper)
+
+
+def hard_threshold(values: Array, weight: Array) -> Array:
+    """argmin_h weight * nonzeros(h) + ||h - values||^2 / 2."""
+    return jnp.where(values**2 > 2 * weight, values, 0)
+
+
+def truncated_hosvd(tensor: Array, rank: tuple[int, ...]) -> tuple[Array, Factors]:
+    """The sequentially truncated higher-order SVD, each column's sign set to a positive sum."""
+    factors = []
+    for mode, size in enumerate(rank):
+        rows = unfold(tensor, mode)
+        if size <= rows.shape[1] < rows.shape[0]:
+            factor = jnp.linalg.svd(rows, full_matrices=False)[0][:, :size]
+        else:
+            factor = jnp.linalg.eigh(gram(rows.T))[1][:, ::-1][:, :size]
+        factors.append(jnp.where(factor.sum(0, keepdims=True) < 0, -factor, factor))
+        tensor = mode_product(tensor, factors[-1].T, mode)
+    return tensor, tuple(factors)
+
+
+def first_splitting(problem: Problem, core: Array, factors: Factors) -> Splitting:
+    """The paper's start, with a zero core multiplier and the factors as their own copies."""
+    y = problem.data.values
+    return Splitting(y, y, core, factors, factors, y, y, jnp.zeros_like(core), factors, factors)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Paper:
+    """Pass as `method=` to run the paper's Algorithm 1. Its iterates need not be nonnegative.
+
+    Attributes:
+        beta: the penalty of the model, tensor and core constraints: one number, or those three.
+        rho: the penalty that ties each factor to its sparse copy.
+        alpha: the penalty that ties each factor to its boxed copy.
+        as_printed: keep two misprints: the second beta in the core's system, and no box term in
+            the factors' update.
+    """
+
+    beta: Any = 250.0
+    rho: Any = 0.1
+    alpha: Any = 0.1
+    as_printed: bool = static(False)
+
+    def checked(self, convert: Callable[[Any], Any]) -> "Paper":
+        """A copy with each penalty converted to an array, if it is positive and of the right size."""
+        arrays = {name: convert(getattr(self, name)) for name in ("beta", "rho", "alpha")}
+        for name, value in arrays.items():
+            check_positive(name, value)
+            if value.shape not in ((), (3,) if name == "beta" else ()):
+                raise ValueError(f"{name} must be one number" + ", or three" * (name == "beta"))
+        return replace(self, **arrays)
+
+    def _betas(self) -> Array:
+        return jnp.broadcast_to(self.beta, (3,))
+
+    def update_estimate(self, problem: Problem, state: State) -> tuple[State, Array, Misfit]:
+        """Step 1: the likelihood's prox where observed, and the plain average elsewhere."""
+        data, split, (beta_model, beta_box, _) = problem.data, state.inner, self._betas()
+        noise, model = working_noise(problem, state.scale), tucker(state.scaled_core, state.factors)
+        pull = beta_model * model + beta_box * split.boxed_estimate
+        step = 1 / (beta_model + beta_box)
+        centre = (pull - split.model_dual - split.estimate_dual) * step
+        estimate = jnp.where(data.observed, noise.prox(centre, data.values, step), centre)
+        loss = data.total(noise.loss(off_zero(problem, model, 1e-6), data.values))
+        squares = data.total((data.values - model) ** 2)
+        misfit = Misfit(loss, jnp.sqrt(divide(squares, problem.mean_square * problem.count)))
+        target = estimate + split.model_dual / beta_model
+        return replace(state, inner=split._replace(estimate=estimate)), target, misfit
+
+    def update_core(self, state: State, target: Array) -> Array:
+        """Step 2: least squares to the target, tied to the boxed core."""
+        split, (beta_model, beta_box, beta_core) = state.inner, self._betas()
+        tie = (beta_core * split.boxed_core - split.core_dual) / beta_model
+        shift = (beta_box if self.as_printed else beta_core) / beta_model
+        grams = [gram(factor) for factor in state.factors]
+        return kronecker_solve(grams, shift, contract(target, state.factors) + tie)
+
+    def update_factor(self, state: State, target: Array, mode: int) -> Array:
+        """Step 3: least squares to the target, tied to the factor's sparse and boxed copies."""
+        core, factors, split, beta = state.scaled_core, state.factors, state.inner, self._betas()[0]
+        matrix = beta * mode_inner(core, tucker(core, [gram(a) for a in factors], mode), mode)
+        right = beta * mode_inner(contract(target, factors, mode), core, mode)
+        right += self.rho * split.sparse_factors[mode] - split.sparse_duals[mode]
+        shift = self.rho
+        if not self.as_printed:
+            right += self.alpha * split.boxed_factors[mode] - split.box_duals[mode]
+            shift += self.alpha
+        return einsum("ia,ab->ib", right, jnp.linalg.inv(matrix + shift * identity_like(matrix)))
+
+    def update_blocks(self, problem: Problem, state: State, target: Array) -> State:
+        state = replace(state, scaled_core=self.update_core(state, target))
+        for mode in range(len(problem.rank)):
+            factors = list(state.factors)
+            factors[mode] = self.update_factor(state, target, mode)
+            state = replace(state, factors=tuple(factors))
+        return state
+
+    def measure_change(self, problem: Problem, old: State, new: State) -> tuple[Array, Array]:
+        before = old.inner.estimate
+        change = divide(optax.tree.norm(new.inner.estimate - before), optax.tree.norm(before))
+        return change, problem.settings.tol
+
+    def update_constraints(self, problem: Problem, state: State) -> State:
+        """Steps 4 to 7: the three boxes, the l0 prox, and the multipliers."""
+        core, factors, old, bounds = state.scaled_core, state.factors, state.inner, problem.bounds
+        (beta_model, beta_box, beta_core), rho, alpha = self._betas(), self.rho, self.alpha
+        uppers = [None] * len(factors) if bounds.factors is None else bounds.factors
+        boxed_estimate = _box(old.estimate + old.estimate_dual / beta_box, bounds.tensor)
+        boxed_core = _box(core + old.core_dual / beta_core, bounds.core)
+        sparse = tuple(
+            hard_threshold(factor + dual / rho, weight / rho)
+            for factor, dual, weight in zip(factors, old.sparse_duals, problem.settings.sparsity)
+        )
+        boxed = tuple(_box(a + n / alpha, top) for a, n, top in zip(factors, old.box_duals, uppers))
+
+        def ascend(dual: Any, penalty: Array, left: Any, right: Any) -> Any:
+            return optax.tree.add_scale(dual, penalty, optax.tree.sub(left, right))
+
+        split = Splitting(
+            old.estimate,
+            boxed_estimate,
+            boxed_core,
+            sparse,
+            boxed,
+            model_dual=ascend(old.model_dual, beta_model, old.estimate, tucker(core, factors)),
+            estimate_dual=ascend(old.estimate_dual, beta_box, old.estimate, boxed_estimate),
+            core_dual=ascend(old.core_dual, beta_core, core, boxed_core),
+            sparse_duals=ascend(old.sparse_duals, rho, factors, sparse),
+            box_duals=ascend(old.box_duals, alpha, factors, boxed),
+        )
+        return replace(state, inner=split)

@@ -1,0 +1,134 @@
+"""What stays constant while the solver runs."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsntd.admm.state import State
+from jsntd.data.observations import Observations, static
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Bounds:
+    """Upper bounds; None is no bound. The lower bounds are always 0.
+
+    Attributes:
+        tensor: on every entry of the estimate, the paper's c.
+        core: on every entry of the core, 1 in the paper.
+        factors: on the entries of the factors, the paper's a_i: one number, or one per mode.
+    """
+
+    tensor: Any = None
+    core: Any = None
+    factors: Any = None
+
+
+class Settings(NamedTuple):
+    """The numbers that differ between the stages of a fit. All are traced.
+
+    Attributes:
+        sparsity: nats per nonzero entry, for each mode's factor.
+        core_sparsity: the same for the core.
+        ridge: the strength of the shrinkage.
+        signed: whether the blocks may be negative, as in the start.
+        rough: whether weighted least squares stands in for the likelihood, as in the start.
+        tol: stop once the relative change is this small,
+        precision: or once it is this share of the estimate's own statistical error.
+        max_iter: stop after this many steps.
+    """
+
+    sparsity: Array
+    core_sparsity: Array
+    ridge: Array
+    signed: Array
+    rough: Array
+    tol: Array
+    precision: Array
+    max_iter: Array
+
+
+class Misfit(NamedTuple):
+    """The negative log-likelihood and the relative residual of an iterate."""
+
+    loss: Array
+    residual: Array
+
+
+class Method(Protocol):
+    """A set of update functions for `admm_step`. It is a pytree, so its numbers are traced."""
+
+    def update_estimate(self, problem: "Problem", state: State) -> tuple[State, Any, Misfit]:
+        """The likelihood's proximal step; returns also the target of the block updates."""
+
+    def update_blocks(self, problem: "Problem", state: State, target: Any) -> State:
+        """Fit the core and the factors to the target."""
+
+    def measure_change(self, problem: "Problem", old: State, new: State) -> tuple[Array, Array]:
+        """The relative change of the estimate, and the change below which to stop."""
+
+    def update_constraints(self, problem: "Problem", state: State) -> State:
+        """Bring the constrained variables and their multipliers up to date."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """Data, model and settings. Build one with `make_problem`.
+
+    `data`, `noise`, `bounds` and `start_core` are in multiples of `unit`.
+
+    Attributes:
+        count: the number of observed entries that are stored.
+        mean, mean_square: of those entries.
+        quantum: the size of one count: 1, or the least positive value if that is less.
+        estimate_scale: whether the noise scale follows the residuals.
+        start_core, start_factors: given blocks, or None for those that the start must find.
+        warm: whether all are given and nonnegative, so that no start is needed.
+        fixed: the modes whose factors are held, and "core" if the core is.
+        capacity: the length of the history.
+    """
+
+    data: Observations
+    count: Array
+    mean: Array
+    mean_square: Array
+    quantum: Array
+    unit: Array
+    noise: Any
+    estimate_scale: Array
+    settings: Settings
+    bounds: Bounds
+    method: Method
+    start_core: Array | None
+    start_factors: tuple[Array | None, ...]
+    rank: tuple[int, ...] = static(())
+    penalty: str = static("l0")
+    sparse_core: bool = static(False)
+    warm: bool = static(False)
+    fixed: frozenset[int | str] = static(frozenset())
+    capacity: int = static(0)
+
+    @property
+    def free_modes(self) -> tuple[int, ...]:
+        return tuple(mode for mode in range(len(self.rank)) if mode not in self.fixed)
+
+    @property
+    def unknowns(self) -> int:
+        """The number of entries in the blocks that are not held."""
+        core = 0 if "core" in self.fixed else math.prod(self.rank)
+        return core + sum(self.data.shape[mode] * self.rank[mode] for mode in self.free_modes)
+
+    def with_settings(self, **changes: Any) -> "Problem":
+        """A copy with other settings, in the same dtypes and shapes, so nothing recompiles."""
+        old = self.settings._asdict()
+        cast = {}
+        for name, value in changes.items():
+            on_host = not isinstance(old[name], Array) and not isinstance(value, Array)
+            cast[name] = (np if on_host else jnp).full_like(old[name], value)
+        return replace(self, settings=self.settings._replace(**cast))

@@ -1,0 +1,105 @@
+"""Sparse nonnegative least squares for every row of a factor at once.
+
+Arrays hold the rows on their last axis, so that every operation is vectorised over them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_ENTRIES = 2  # how often one coefficient may join the support in one solve; this stops cycles
+_BOX_SWEEPS = 20
+
+
+class _Pivoting(NamedTuple):
+    table: Array  # (r, r + 1, n): the normal equations, swept on the support
+    visits: Array  # (r, n): how often each coefficient joined or left; odd is inside
+    chosen: Array  # (r, n): the coefficient that each row toggles next, if any
+
+
+def diagonals(grams: Array) -> Array:
+    """(r, n): the diagonal of each row's matrix."""
+    size = len(grams)
+    return grams.reshape(-1, grams.shape[-1])[:: grams.shape[1] + 1][:size]
+
+
+def _sweep(table: Array, chosen: Array) -> Array:
+    """Goodnight's sweep operator on each row's chosen coefficient, forwards or in reverse.
+
+    Afterwards the last column holds the least-squares value of each coefficient in the support,
+    and the slope of each one outside it.
+    """
+    row = jnp.sum(jnp.where(chosen[:, None], table, 0), 0)
+    centre = jnp.sum(jnp.where(chosen, row[:-1], 0), 0, keepdims=True)
+    inverse = jnp.where(centre != 0, 1 / centre, 0)
+    wide = jnp.pad(chosen, ((0, 1), (0, 0)))
+    edge = jnp.where(wide, -inverse, row * jnp.where(centre < 0, -inverse, inverse))
+    table = table - row[:-1, None] * (row * inverse)[None]
+    return jnp.where(chosen[:, None], edge[None], jnp.where(wide[None], edge[:-1, None], table))
+
+
+def solve_rows(
+    grams: Array, right: Array, old: Array, sparsity: Array, signed: Array, inertia: Array
+) -> Array:
+    """For each row, argmin over a >= 0 of a G a / 2 - b a + sparsity * nonzeros(a).
+
+    Stepwise regression from the old support: drop a negative coefficient, else make the one
+    change of support that gains most. Each test allows for the other coefficients moving, which
+    thresholding does not. It is exact at sparsity 0, and never worse than `old`. If `signed`, it
+    solves the plain least-squares problem. A change to the old support must gain a further
+    `inertia` times `sparsity`.
+    """
+    info, diagonal = jnp.finfo(right.dtype), diagonals(grams)
+    alive = diagonal > info.tiny**0.5
+    unit = jnp.where(alive, jax.lax.rsqrt(diagonal), 0)
+    start = jnp.where(alive, old * jnp.sqrt(diagonal), 0)
+    # A proximal term at the level of rounding makes singular rows solvable and adds no bias.
+    damping = 32 * info.eps
+    eye = jnp.eye(len(right), dtype=right.dtype)[:, :, None]
+    matrix = grams * unit[:, None] * unit[None] + damping * eye
+    vector = right * unit + damping * start
+    wanted = alive & (signed | (old > 0))
+    price = sparsity * jnp.where(wanted, 1 - inertia, 1 + inertia)
+    position = jnp.arange(len(right), dtype=right.dtype)[:, None]
+
+    def pivot(now: _Pivoting) -> _Pivoting:
+        table = _sweep(now.table, now.chosen)
+        visits = now.visits + now.chosen
+        inside, value, pivots = visits % 2 == 1, table[:, -1], diagonals(table)
+        gain = jnp.minimum(value**2 / (2 * jnp.maximum(jnp.abs(pivots), damping)), 1e15)
+        sound = pivots > damping / 2
+        may_join = alive & sound & (value > 0) & (visits < 2 * _ENTRIES)
+        merit = jnp.where(inside, price - gain, jnp.where(may_join, gain - price, 0))
+        merit = jnp.where(inside & (value < 0), 1e16 * (1 + gain), merit)
+        merit = jnp.where(wanted & sound & (visits == 0), 1e35, jnp.where(signed, 0, merit))
+        best = (merit == merit.max(0, keepdims=True)) & (merit > 0)
+        first = jnp.where(best, position, len(right)).min(0, keepdims=True)
+        return _Pivoting(table, visits, position == first)
+
+    table = jnp.concatenate([matrix, vector[:, None]], 1)
+    begin = _Pivoting(table, jnp.zeros(right.shape, jnp.int32), jnp.zeros(right.shape, bool))
+    end, _ = jax.lax.while_loop(
+        lambda carry: carry[1] | jnp.any(carry[0].chosen),
+        lambda carry: (pivot(carry[0]), jnp.bool_(False)),
+        (begin, jnp.bool_(True)),
+    )
+    new = jnp.where(end.visits % 2 == 1, end.table[:, -1], 0)
+    slope = jnp.sum(matrix * ((new + start) / 2)[None], 1) - vector
+    added = jnp.where(new != 0, sparsity, 0) - jnp.where(start != 0, sparsity, 0)
+    rise = jnp.sum((new - start) * slope + added, 0, keepdims=True)
+    return jnp.where(rise > 0, start, new) * unit
+
+
+def box_rows(grams: Array, right: Array, rows: Array, upper: Array) -> Array:
+    """Bring rows within [0, upper] by coordinate descent on the same problem and support."""
+    diagonal, support = diagonals(grams), rows > 0
+
+    def descend(step: Array, now: Array) -> Array:
+        k = step % len(rows)
+        slope = jnp.sum(grams[k] * now, 0) - right[k]
+        moved = jnp.clip(now[k] - slope / diagonal[k], 0, upper)
+        return now.at[k].set(jnp.where(support[k], moved, 0))
+
+    return jax.lax.fori_loop(0, _BOX_SWEEPS * len(rows), descend, jnp.minimum(rows, upper))

@@ -1,0 +1,181 @@
+"""Ridge penalties on the blocks, learned by variational Bayes.
+
+The rows of each factor have a Gaussian prior whose covariance is learned, and the core has one
+whose variance is a product over modes. Each block is also fitted against the others' posterior
+second moments, not their point values. All of it is diagonal in the higher-order SVD basis of
+the current tensor, so it does not depend on which nonnegative basis the factors are in. Strong
+components are barely touched, and those that the noise could explain fade out.
+
+The `ridge` setting is a temperature. It scales the noise variance in this inference: 1 is Bayes, 0 is maximum likelihood.
+Arrays hold one padded matrix per mode (see `tensor.stack`).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsntd.admm.problem import Problem
+from jsntd.tensor import (
+    Factors,
+    along,
+    cholesky,
+    contract,
+    divide,
+    einsum,
+    lower_inverse,
+    marginal,
+    mode_inner,
+    outer,
+    stack,
+    unstack,
+)
+
+_MAX_SHRINKAGE = 100.0  # of prior to data precision in the core; keeps its solve well conditioned
+_FLAT = 1e12  # a prior variance that is as good as none
+
+
+class Shrinkage(NamedTuple):
+    """What is carried between steps.
+
+    Attributes:
+        covariance: of a typical row of each factor, at temperature 1.
+        row_ridge: the ridge matrix of every row.
+        row_blur: a further one, in proportion to the row's weight, for the other blocks' doubt.
+        variance: each mode's part of the core's prior variance, strongest component first.
+    """
+
+    covariance: Array
+    row_ridge: Array
+    row_blur: Array
+    variance: Array
+
+
+class CoreModel(NamedTuple):
+    """The core's problem in a basis where it is diagonal.
+
+    `basis` times its transpose is each factor's weighted second moment. The data's Hessian is
+    about `gain` times their Kronecker product, less its uncertain part.
+
+    Attributes:
+        ridge: the penalty on each coefficient of the core in this basis.
+        hessian: the ridge plus the approximation to the data's Hessian.
+    """
+
+    basis: Array
+    inverse: Array
+    ridge: Array
+    hessian: Array
+
+
+def no_shrinkage(core: Array) -> Shrinkage:
+    """Flat priors and no uncertainty."""
+    order, size = core.ndim, max(core.shape)
+    zero = jnp.zeros((order, size, size), core.dtype)
+    return Shrinkage(zero, zero, zero, jnp.full((order, size), _FLAT ** (1 / order), core.dtype))
+
+
+def _sandwich(left: Array, middle: Array) -> Array:
+    return einsum("kaj,kbj->kab", left * middle[:, None], left)
+
+
+def doubt(problem: Problem, shrinkage: Shrinkage) -> Array:
+    """Each factor's summed row covariances: what its Gram matrix lacks of its second moment."""
+    return _row_counts(problem)[:, :, None] * shrinkage.covariance
+
+
+def _row_counts(problem: Problem) -> Array:
+    temperature = problem.settings.ridge
+    lengths = [n * (mode not in problem.fixed) for mode, n in enumerate(problem.data.shape)]
+    return temperature * jnp.asarray(np.array(lengths)[:, None], temperature.dtype)
+
+
+def _singular_basis(core: Array, moments: Array, alive: Array) -> tuple[Array, Array, Array]:
+    """B with B B^T = moments that makes the core's slices orthogonal, B^-1, and that core."""
+    rank = core.shape
+    lower = cholesky(moments)
+    white = contract(core, unstack(lower * alive[:, None], rank, rank))
+    slices = stack([mode_inner(white, white, mode) for mode in range(core.ndim)])
+    # Negated, the strongest component comes first; dead columns and padding keep their order.
+    top = jnp.max(slices, (1, 2), keepdims=True)
+    last = jnp.diag(jnp.arange(1, alive.shape[1] + 1, dtype=core.dtype))[None]
+    matrix = jnp.where(alive[:, None], -divide(slices, top), last)
+    turn = jax.lax.linalg.eigh(matrix, symmetrize_input=False)[0]
+    inverse = einsum("kaj,kab->kjb", turn, lower_inverse(lower))
+    return einsum("kab,kbj->kaj", lower, turn), inverse, contract(white, unstack(turn, rank, rank))
+
+
+def _separable_variance(second: Array, variance: Factors, live: Array) -> Factors:
+    """One sweep of the maximum-likelihood fit of a product of vectors to second moments."""
+    ratio, fitted = second / outer(variance), []
+    counts = live.sum(1, dtype=second.dtype).clip(1)
+    for mode, old in enumerate(variance):
+        change = marginal(ratio, mode) * (counts[mode] / counts.prod())
+        change = jnp.where(change > 0, change, 1)
+        ratio = ratio / along(change, mode, second.ndim)
+        fitted.append(old * change)
+    return tuple(fitted)
+
+
+def update_shrinkage(
+    problem: Problem,
+    old: Shrinkage,
+    core: Array,
+    factors: Factors,
+    row_weights: Array,
+    information: Array,
+) -> tuple[Shrinkage, CoreModel]:
+    """One EM step on the priors. Columns that are all zero take no part.
+
+    Args:
+        row_weights: the relative weight of each factor's rows, stacked.
+        information: the weighted sum of squares of the fit.
+    """
+    rank, order, info = core.shape, core.ndim, jnp.finfo(core.dtype)
+    temperature = problem.settings.ridge
+    stacked, rows = stack(factors), _row_counts(problem)
+    plain = einsum("kia,kib->kab", stacked, stacked)
+    grams = einsum("kia,kib->kab", stacked * row_weights[:, :, None], stacked)
+    alive = jnp.max(grams, 1) > info.tiny**0.5
+    live = jnp.arange(alive.shape[1])[None] < alive.sum(1, keepdims=True)  # once sorted
+    spread = jnp.where(alive[:, None] & alive[:, :, None], doubt(problem, old), 0)
+    basis, inverse, turned = _singular_basis(core, grams + spread, alive)
+    # The share of each direction's second moment that is in the point value.
+    certain = jnp.clip(jnp.sum(einsum("kja,kab->kjb", inverse, grams) * inverse, 2), info.eps, 1)
+    share, used = outer(unstack(certain, rank)), outer(unstack(live, rank))
+    energy = turned**2 * share
+    gain = divide(information, jnp.sum(energy))
+
+    second, variance, prior = turned**2, unstack(old.variance, rank), jnp.zeros_like(core)
+    if "core" not in problem.fixed:
+        unsure = divide(temperature, gain + temperature / outer(variance))
+        second = jnp.where(used, second + unsure + info.eps**2 * (1 + jnp.max(second)), 0)
+        variance = _separable_variance(second, variance, live)
+        prior = jnp.minimum(temperature / outer(variance), gain * _MAX_SHRINKAGE)
+
+    expected = stack([marginal(second, mode) for mode in range(order)])
+    point = stack([marginal(energy, mode) for mode in range(order)]) / certain
+    whitening = lower_inverse(cholesky(plain + spread))
+    blur = jnp.where(temperature > 0, gain, 0)
+    new = Shrinkage(
+        covariance=_sandwich(
+            basis, jnp.where(live, divide(jnp.ones_like(point), gain * expected + rows), 0)
+        ),
+        row_ridge=rows[:, :, None] * einsum("kja,kjb->kab", whitening, whitening),
+        row_blur=_sandwich(inverse.transpose(0, 2, 1), blur * (expected - point).clip(0)),
+        variance=stack(variance),
+    )
+    ridge = jnp.where(used, prior + blur * (1 - share), 0)
+    return new, CoreModel(basis, inverse, ridge, gain + jnp.where(used, prior, 0))
+
+
+def rebased(shrinkage: Shrinkage, change: Array, inverse: Array) -> Shrinkage:
+    """The same priors for factors multiplied by `change`, whose inverse is `inverse`."""
+    return Shrinkage(
+        einsum("kia,kij,kjb->kab", change, shrinkage.covariance, change),
+        einsum("kai,kij,kbj->kab", inverse, shrinkage.row_ridge, inverse),
+        einsum("kai,kij,kbj->kab", inverse, shrinkage.row_blur, inverse),
+        shrinkage.variance,
+    )

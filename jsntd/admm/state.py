@@ -1,0 +1,113 @@
+"""What the solver carries from one step to the next."""
+
+import enum
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsntd.tensor import Factors
+
+
+class Status(enum.IntEnum):
+    """Why the solver stopped."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    MAX_ITER = 2
+    NON_FINITE = 3
+    INTERRUPTED = 4
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.message
+
+
+_MESSAGES = {
+    Status.RUNNING: "not finished; take more steps",
+    Status.CONVERGED: "converged",
+    Status.MAX_ITER: "did not converge within max_iter; raise max_iter or tol, or go on with init=",
+    Status.NON_FINITE: "an iterate was non-finite, so this is the last good one; "
+    "check the noise model and its scale, or use float64",
+    Status.INTERRUPTED: "interrupted; go on with init=",
+}
+
+
+class History(NamedTuple):
+    """One number per iteration.
+
+    Attributes:
+        objective: negative log-likelihood plus the sparsity penalty, in nats, before the step.
+        residual: ||y - estimate|| / ||y|| over the observed entries, before the step.
+        change: the step's relative change, which the stopping rule compares with `tol`.
+    """
+
+    objective: Any
+    residual: Any
+    change: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class State:
+    """An iterate. Read `core`, `factors`, `iteration`, `status`, `change` and `history`.
+
+    Attributes:
+        scaled_core: the core for the data divided by `unit`.
+        scale: the spread of the residuals, in the same units.
+        inner: the method's own variables, multipliers among them.
+        records: (3, capacity), the rows of `history`.
+    """
+
+    scaled_core: Array
+    factors: Factors
+    unit: Array
+    scale: Array
+    inner: Any
+    iteration: Array
+    status: Array
+    change: Array
+    records: Array
+
+    @property
+    def core(self) -> Array:
+        extra = self.scaled_core.ndim - self.unit.ndim
+        return self.scaled_core * self.unit.reshape(self.unit.shape + (1,) * extra)
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+    @property
+    def history(self) -> History:
+        """Valid up to `iteration`, zero after it."""
+        return History(*jnp.moveaxis(self.records, -2, 0))
+
+
+def new_state(core: Array, factors: Factors, unit: Array, inner: Any, capacity: int) -> State:
+    """The state before the first step."""
+    one = jnp.ones((), core.dtype)
+    records = jnp.zeros((len(History._fields), capacity), core.dtype)
+    running = jnp.int32(Status.RUNNING)
+    return State(core, tuple(factors), unit, one, inner, jnp.int32(0), running, one, records)
+
+
+def restarted(state: State) -> State:
+    """The same iterate, with its count, status and history cleared."""
+    return replace(
+        state,
+        iteration=jnp.int32(0),
+        status=jnp.int32(Status.RUNNING),
+        records=jnp.zeros_like(state.records),
+    )
+
+
+def select(condition: Array, chosen: Any, other: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

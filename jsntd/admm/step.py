@@ -1,0 +1,72 @@
+"""One ADMM step, and the loop that repeats it."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jsntd.admm.problem import Misfit, Problem
+from jsntd.admm.state import State, Status, select
+
+_PATIENCE = 3  # the multipliers and the shrinkage lag, so the first steps can be falsely small
+
+
+@jax.jit
+def admm_step(problem: Problem, state: State) -> State:
+    """One iteration of `problem.method`. Pure: it may go under `jit`, `vmap` and `scan`."""
+    method = problem.method
+    new, target, misfit = method.update_estimate(problem, state)
+    new = method.update_blocks(problem, new, target)
+    change, tolerance = method.measure_change(problem, state, new)
+    new = method.update_constraints(problem, new)
+    return _record(problem, state, new, misfit, change, tolerance)
+
+
+def _record(
+    problem: Problem, old: State, new: State, misfit: Misfit, change: Array, tolerance: Array
+) -> State:
+    """Log the step and set the status. A non-finite step leaves the blocks as they were."""
+    blocks = (new.scaled_core, new.factors, new.scale)
+    finite = jnp.isfinite(optax.tree.norm((blocks, change, misfit.loss), ord=jnp.inf))
+    core, factors, scale = select(finite, blocks, (old.scaled_core, old.factors, old.scale))
+    settings, iteration = problem.settings, old.iteration + finite
+    nonzeros = jnp.stack([jnp.sum(a != 0, dtype=core.dtype) for a in old.factors])
+    objective = misfit.loss + jnp.sum(settings.sparsity * nonzeros)
+    if problem.sparse_core:
+        objective += settings.core_sparsity * jnp.sum(old.scaled_core != 0, dtype=core.dtype)
+    here = finite & (jnp.arange(problem.capacity) == old.iteration)
+    row = jnp.stack([objective, misfit.residual, change])
+    status = jnp.where(iteration >= settings.max_iter, Status.MAX_ITER, Status.RUNNING)
+    status = jnp.where((change <= tolerance) & (iteration >= _PATIENCE), Status.CONVERGED, status)
+    return replace(
+        new,
+        scaled_core=core,
+        factors=factors,
+        scale=scale,
+        iteration=iteration,
+        status=jnp.where(finite, status, Status.NON_FINITE).astype(jnp.int32),
+        change=jnp.where(finite, change, old.change),
+        records=jnp.where(here[None], row[:, None], old.records),
+    )
+
+
+def advance(problem: Problem, state: State, steps: Array) -> State:
+    """Step until the status is final, but at most `steps` times."""
+    limit = jnp.minimum(problem.settings.max_iter, state.iteration + steps)
+    return jax.lax.while_loop(
+        lambda now: (now.status == Status.RUNNING) & (now.iteration < limit),
+        lambda now: admm_step(problem, now),
+        state,
+    )
+
+
+@jax.jit
+def solve(problem: Problem, state: State) -> State:
+    """Repeat `admm_step` until the relative change meets `tol`, or for `max_iter` steps."""
+    status = jnp.where(state.status == Status.NON_FINITE, state.status, Status.RUNNING)
+    ended = advance(problem, replace(state, status=status), problem.settings.max_iter)
+    return replace(
+        ended, status=jnp.where(ended.status == Status.RUNNING, state.status, ended.status)
+    )

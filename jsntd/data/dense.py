@@ -1,0 +1,114 @@
+"""Observations held as a full array and a mask."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsntd.data.observations import Observations, static
+from jsntd.tensor import Factors, along, contract, einsum, mode_inner, tucker, unfold
+
+_SMALL = 2**22  # elements that a temporary may always take, whatever the tensor's size
+
+
+def _pair_table(size: int) -> np.ndarray:
+    """For each (a, b), the position of that pair among the pairs with a <= b."""
+    first, second = np.triu_indices(size)
+    table = np.zeros((size, size), np.int32)
+    table[first, second] = table[second, first] = np.arange(len(first))
+    return table
+
+
+def _pair_products(rows: Array) -> Array:
+    """rows[a] * rows[b] for a <= b: half of the work of all pairs."""
+    first, second = np.triu_indices(len(rows))
+    return _take(rows, first) * _take(rows, second)
+
+
+def _take(array: Array, index: np.ndarray) -> Array:
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _moments(weight: Array, factors: Factors, mode: int) -> Array:
+    """[p, q, i]: the sum over slice i of weight * k_p * k_q, for products k of factor entries."""
+    packed = contract(weight, [_pair_products(factor.T).T for factor in factors], mode)
+    table = np.zeros((1, 1), np.int32)
+    for factor in factors[:mode] + factors[mode + 1 :]:
+        inner = _pair_table(factor.shape[1])
+        table = table[:, None, :, None] * (inner.max() + 1) + inner[None, :, None, :]
+        table = table.reshape(table.shape[0] * len(inner), -1)
+    return _take(unfold(packed, mode).T, table)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Dense(Observations):
+    """The whole tensor or, on a mesh, the slices `slices` of it along mode `split`.
+
+    Slices added to even out the shards have an index past the end and nothing observed.
+    """
+
+    slices: Array | None = None
+    split: int = static(0)
+
+    def coordinates(self) -> list[Array]:
+        indices = [jnp.arange(length, dtype=jnp.int32) for length in self.shape]
+        if self.slices is not None:
+            indices[self.split] = self.slices
+        return [along(index, mode, len(indices)) for mode, index in enumerate(indices)]
+
+    def _local(self, factors: Factors) -> Factors:
+        if self.slices is None:
+            return tuple(factors)
+        own = factors[self.split].at[self.slices].get(mode="fill", fill_value=0)
+        return (*factors[: self.split], own, *factors[self.split + 1 :])
+
+    def _moments_pay(self, rank: tuple[int, ...]) -> bool:
+        """Whether contracting the weights mode by mode, shared between modes, is the cheaper way."""
+        sizes = (n * (math.prod(rank) // r) ** 2 for n, r in zip(self.values.shape, rank))
+        return max(sizes) <= self.values.size
+
+    def model(self, core: Array, factors: Factors) -> Array:
+        return tucker(core, self._local(factors))
+
+    def _row_grams(self, weight: Array, core: Array, factors: Factors, mode: int) -> Array:
+        if self._moments_pay(core.shape):
+            flat = unfold(core, mode)
+            half = einsum("ap,pqi->aqi", flat, _moments(weight, factors, mode))
+            return einsum("bq,aqi->bai", flat, half)
+        design, rows = unfold(tucker(core, factors, mode), mode), unfold(weight, mode)
+        if len(design) * design.size // 2 <= max(weight.size, _SMALL):
+            return _take(
+                einsum("pm,im->pi", _pair_products(design), rows), _pair_table(len(design))
+            )
+        return jax.lax.map(lambda row: einsum("am,bm->ab", design * row[None], design), rows).T
+
+    def row_systems(
+        self, weight: Array, pull: Array, core: Array, factors: Factors, mode: int
+    ) -> tuple[Array, Array]:
+        local = self._local(factors)
+        systems = (
+            self._row_grams(weight, core, local, mode),
+            mode_inner(core, contract(pull, local, mode), mode),
+        )
+        if self.slices is not None and mode == self.split:
+            systems = jax.tree.map(self._placed, systems)
+        return self.gather(systems)
+
+    def _placed(self, part: Array) -> Array:
+        whole = jnp.zeros((*part.shape[:-1], self.shape[self.split]), part.dtype)
+        return whole.at[..., self.slices].add(part, mode="drop")
+
+    def project(self, pull: Array, factors: Factors) -> Array:
+        return self.gather(contract(pull, self._local(factors)))
+
+    def curvature(self, weight: Array, core: Array, factors: Factors) -> Array:
+        if not self._moments_pay(core.shape):
+            return super().curvature(weight, core, factors)
+        local = self._local(factors)
+        spread = einsum("pc,ic->pi", core.reshape(-1, core.shape[-1]), local[-1])
+        image = jnp.sum(_moments(weight, local, core.ndim - 1) * spread[:, None], 0)
+        return self.gather(einsum("qi,ic->qc", image, local[-1]).reshape(core.shape))

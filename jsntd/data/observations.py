@@ -1,0 +1,89 @@
+"""What the solver asks of its data, however that is stored."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsntd.tensor import Factors
+
+
+def static(default: Any = None) -> Any:
+    """A dataclass field that is part of the compiled program, not a traced leaf."""
+    return field(default=default, metadata={"static": True})
+
+
+def _mix(bits: Array) -> Array:
+    """MurmurHash3's finaliser: a bijection of uint32 in which every bit moves every other."""
+    bits = (bits ^ (bits >> 16)) * jnp.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * jnp.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)
+
+
+def scatter_uniform(seed: Array, coordinates: list[Array], dtype: Any) -> Array:
+    """A number in (0, 1) that looks random and depends only on the seed and the coordinates.
+
+    Unlike a stream of random numbers, it is the same for every storage and every sharding.
+    """
+    bits = seed.astype(jnp.uint32)
+    for index in coordinates:
+        bits = _mix((bits ^ index.astype(jnp.uint32)) + jnp.uint32(0x9E3779B9))
+    return ((bits >> 9).astype(dtype) + 0.5) / 2**23
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observations:
+    """Stored entries, and the sums over them that the block updates need.
+
+    Below, `weight` and `pull` have the shape of `values` and define the quadratic
+    sum(weight * x^2 / 2 - pull * x) in the Tucker tensor x.
+
+    Attributes:
+        values: the data, zero where missing.
+        observed: true on the entries that the fit may see.
+        zero_weight: None, or how much each unlisted entry counts as an observed zero.
+        shape: that of the whole tensor.
+        axes: the mesh axes over which the entries are divided, inside `shard_map`.
+    """
+
+    values: Array
+    observed: Array
+    zero_weight: Array | None = None
+    shape: tuple[int, ...] = static(())
+    axes: tuple[str, ...] = static(())
+
+    def gather(self, partial: Any) -> Any:
+        """Add up the devices' partial sums."""
+        return jax.lax.psum(partial, self.axes) if self.axes else partial
+
+    def total(self, terms: Array) -> Array:
+        """The sum of `terms` over the observed entries."""
+        return self.gather(jnp.sum(jnp.where(self.observed, terms, 0)))
+
+    def count(self) -> Array:
+        """The number of observed entries, in the dtype of the values."""
+        return self.total(jnp.ones_like(self.values))
+
+    def coordinates(self) -> list[Array]:
+        """For each mode, the index of every stored entry, broadcastable to `values`."""
+        raise NotImplementedError
+
+    def model(self, core: Array, factors: Factors) -> Array:
+        """The Tucker tensor at the stored entries."""
+        raise NotImplementedError
+
+    def row_systems(
+        self, weight: Array, pull: Array, core: Array, factors: Factors, mode: int
+    ) -> tuple[Array, Array]:
+        """The quadratic's normal equations in each row of one factor: (r, r, n) and (r, n)."""
+        raise NotImplementedError
+
+    def project(self, pull: Array, factors: Factors) -> Array:
+        """The right side of the quadratic's normal equations in the core."""
+        raise NotImplementedError
+
+    def curvature(self, weight: Array, core: Array, factors: Factors) -> Array:
+        """The quadratic's Hessian in the core, applied to `core`."""
+        return self.project(weight * self.model(core, factors), factors)

@@ -1,0 +1,1 @@
+"""From checked input to a result: the start, the stages, the tuning."""

@@ -1,0 +1,191 @@
+"""Checks of the arguments other than the data. Each error names the cause and the remedy."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jsntd.admm.problem import Bounds
+from jsntd.data.inputs import traced
+from jsntd.noise import NAMED
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def array(value: Any, dtype: Any) -> Any:
+    """`value` in `dtype`. What is concrete stays on the host, where it costs no compilation."""
+    return jnp.asarray(value, dtype) if traced(value) else np.asarray(value, dtype)
+
+
+def check_count(name: str, value: Any) -> int:
+    """A whole number from 1 up."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a whole number of 1 or more, not {value!r}")
+    return int(value)
+
+
+def check_number(name: str, value: Any, dtype: Any, order: int | None = None) -> Any:
+    """A finite number from 0 up; with `order`, one per mode, which one number stands for."""
+    wanted = "a number" if order is None else f"a number, or {order} (one per mode),"
+    problem = f"{name} must be {wanted} that is finite and not negative, not {value!r}"
+    try:
+        found = array(value, dtype)
+    except (TypeError, ValueError):
+        raise ValueError(problem) from None
+    sound = traced(found) or bool(np.all((found >= 0) & np.isfinite(found)))
+    if not sound or found.shape not in ((), (order,)):
+        raise ValueError(problem)
+    return found if order is None else found * np.ones(order, dtype)
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) < 2 or 0 in shape:
+        raise ValueError(f"data has shape {shape}; give a tensor of order 2 or more, not empty")
+
+
+def check_rank(rank: Any, shape: tuple[int, ...], name: str = "rank") -> tuple[int, ...]:
+    """One rank per mode. A single number stands for all, and modes of length 1 then take 1."""
+    if np.ndim(rank) == 0:
+        single = check_count(name, rank.item() if hasattr(rank, "item") else rank)
+        rank = [single if length > 1 else 1 for length in shape]
+    if len(rank) != len(shape):
+        raise ValueError(
+            f"{name} has length {len(rank)} but the data has {len(shape)} modes, shape {shape}; "
+            "give one rank per mode, or one number"
+        )
+    found = tuple(check_count(name, r.item() if hasattr(r, "item") else r) for r in rank)
+    for mode, (r, length) in enumerate(zip(found, shape)):
+        if r > length:
+            raise ValueError(
+                f"{name} {r} is above the length {length} of mode {mode}; "
+                f"use at most {length} there, as in {tuple(map(min, found, shape))}"
+            )
+    return found
+
+
+def check_noise(noise: Any) -> Any:
+    """The noise model that a name or an instance stands for."""
+    if isinstance(noise, str):
+        if noise.lower() not in NAMED:
+            raise ValueError(
+                f"unknown noise {noise!r}; use one of {', '.join(map(repr, NAMED))}, or an instance"
+            )
+        return NAMED[noise.lower()]()
+    if isinstance(noise, type):
+        raise ValueError(f"noise is a class; pass an instance, such as {noise.__name__}()")
+    if not hasattr(noise, "prox") or jax.tree_util.all_leaves([noise]):
+        raise ValueError(
+            f"noise {noise!r} is not a noise model; use a name, or decorate its class with "
+            "@jsntd.register_noise"
+        )
+    return noise
+
+
+def check_bounds(bounds: Any, order: int, dtype: Any) -> Bounds:
+    """`Bounds` from itself, a dict of its fields, or one number, which bounds the tensor."""
+    if isinstance(bounds, Mapping) and set(bounds) <= {"tensor", "core", "factors"}:
+        bounds = Bounds(**bounds)
+    elif isinstance(bounds, numbers.Real) or getattr(bounds, "shape", None) == () or bounds is None:
+        bounds = Bounds(tensor=bounds)
+    if not isinstance(bounds, Bounds):
+        raise ValueError(
+            f"bounds is {bounds!r}; give upper bounds as jsntd.Bounds(tensor=, core=, factors=)"
+        )
+    checked = {}
+    for name, value in vars(bounds).items():
+        if value is not None:
+            modes = order if name == "factors" else None
+            checked[name] = check_number(f"bounds.{name}", value, dtype, modes)
+            if not traced(value) and not np.all(checked[name] > 0):
+                raise ValueError(f"bounds.{name} must be positive; leave it out for no bound")
+    return Bounds(**checked)
+
+
+def _block_name(key: int | str) -> str:
+    return "the core" if key == "core" else f"the factor of mode {key}"
+
+
+def _block_key(key: Any, order: int) -> int | str:
+    if isinstance(key, str) and key == "core":
+        return key
+    if not isinstance(key, numbers.Integral) or not -order <= int(key) < order:
+        raise ValueError(f"fixed names {key!r}; use 'core' or modes from 0 to {order - 1}")
+    return int(key) % order
+
+
+def given_blocks(init: Any, order: int) -> dict[int | str, Any]:
+    """The blocks of a result, a TensorLy `TuckerTensor` or a (core, factors) pair, by mode."""
+    if init is None:
+        return {}
+    try:
+        core, factors = (init.core, init.factors) if hasattr(init, "factors") else init
+        factors = [None] * order if factors is None else list(factors)
+    except (TypeError, ValueError):
+        raise ValueError("init must be a result or a (core, factors) pair") from None
+    if len(factors) != order:
+        raise ValueError(f"init has {len(factors)} factors but the data has {order} modes")
+    blocks: dict[int | str, Any] = {"core": core, **dict(enumerate(factors))}
+    return {key: block for key, block in blocks.items() if block is not None}
+
+
+def check_blocks(
+    init: Any, fixed: Any, shape: tuple[int, ...], rank: tuple[int, ...], dtype: Any
+) -> tuple[dict[int | str, Any], frozenset[int | str]]:
+    """The given blocks, and the names of those that are held."""
+    order = len(shape)
+    blocks = given_blocks(init, order)
+    if isinstance(fixed, Mapping):
+        blocks |= {_block_key(key, order): block for key, block in fixed.items()}
+    names = (
+        () if fixed is None else [fixed] if isinstance(fixed, (str, numbers.Integral)) else fixed
+    )
+    held = frozenset(_block_key(key, order) for key in names)
+    for key in held - blocks.keys():
+        raise ValueError(
+            f"fixed holds {_block_name(key)} but has no value for it; "
+            f"pass it in init=, or as fixed={{{key!r}: array}}"
+        )
+    for key, block in blocks.items():
+        blocks[key] = block = array(block, dtype)
+        wanted = rank if isinstance(key, str) else (shape[key], rank[key])
+        if block.shape != wanted:
+            raise ValueError(
+                f"{_block_name(key)} in init or fixed has shape {block.shape}, but this data and "
+                f"rank need {wanted}"
+            )
+        if not traced(block) and not np.isfinite(block).all():
+            raise ValueError(f"{_block_name(key)} in init or fixed holds NaN or infinite values")
+        if not traced(block) and key in held and (block < 0).any():
+            raise ValueError(f"{_block_name(key)} is fixed but has negative entries; remove them")
+    return blocks, held
+
+
+def check_fixed_within(blocks: dict[int | str, Any], held: frozenset, bounds: Bounds) -> None:
+    """Refuse a held block that breaks its bound."""
+    for key in held:
+        upper = bounds.core if key == "core" else bounds.factors
+        if upper is not None and not traced(upper, blocks[key]):
+            limit = upper if key == "core" else upper[key]
+            if blocks[key].max() > limit:
+                raise ValueError(
+                    f"{_block_name(key)} is fixed above its bound {limit:g}; raise that"
+                )
+
+
+def seed_bits(seed: Any) -> Any:
+    """32 bits from an integer or a JAX random key."""
+    if isinstance(seed, numbers.Integral):
+        return np.uint32(int(seed) % (2**32 - 5))
+    if not hasattr(seed, "dtype") or jnp.issubdtype(seed.dtype, jnp.floating):
+        raise ValueError(f"seed must be an integer or a JAX random key, not {seed!r}")
+    if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    words = array(seed, np.uint32).reshape(-1)
+    return (words * np.uint32(0x9E3779B1) ** np.arange(len(words), dtype=np.uint32)[::-1]).sum(
+        dtype=np.uint32
+    )

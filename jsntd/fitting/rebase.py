@@ -1,0 +1,108 @@
+"""From signed factors to a sparse nonnegative basis of the same subspaces.
+
+Varimax finds the axes roughly, but keeps them orthogonal, which nonnegative columns are not.
+Each column is then sheared along the others until as many of its entries as possible lie within
+noise of zero and none far below. All modes are handled at once, padded to one size.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsntd.admm.default import change_basis, column_scales, within_bounds
+from jsntd.admm.problem import Problem
+from jsntd.admm.shrinkage import no_shrinkage
+from jsntd.admm.state import State
+from jsntd.tensor import (
+    cholesky,
+    divide,
+    einsum,
+    identity_like,
+    lower_inverse,
+    squared_norm,
+    stack,
+    within,
+)
+
+_ROTATIONS = 40
+_SHEARS = 36
+_SHARP_SHEARS = 6  # the last ones, which ignore every entry that is clearly not zero
+_NARROWING = 0.75
+_MIN_ANGLE = 0.1  # least singular value of the sheared unit columns; below it, two have merged
+
+
+def _times(left: Array, right: Array) -> Array:
+    return einsum("kia,kab->kib", left, right)
+
+
+def _varimax(white: Array) -> Array:
+    """The rotation that maximises the sum of fourth powers, with each column's skew positive."""
+
+    def rotate(_: Array, turn: Array) -> Array:
+        slope = einsum("kia,kib->kab", white, _times(white, turn) ** 3)
+        left, _, right = jnp.linalg.svd(slope + 1e-3 * turn / white.shape[1])
+        return _times(left, right)
+
+    eye = jnp.tile(jnp.eye(white.shape[2], dtype=white.dtype), (len(white), 1, 1))
+    turn = jax.lax.fori_loop(0, _ROTATIONS, rotate, eye)
+    return jnp.where(jnp.sum(_times(white, turn) ** 3, 1, keepdims=True) < 0, -turn, turn)
+
+
+def _shear(columns: Array, covariance: Array, typical: Array) -> Array:
+    """For each column, the mix of the others that brings the most entries to zero.
+
+    Reweighted least squares, in which an entry counts less the further it is above zero. The
+    band that counts as zero narrows from a `typical` entry to the entries' standard error.
+    """
+    eye = identity_like(covariance)
+
+    def refit(step: Array, mix: Array) -> Array:
+        error = jnp.sqrt(jnp.sum(mix * _times(covariance, mix), 1).clip(0))
+        band = jnp.maximum(
+            jnp.minimum(error, typical / 2), typical * _NARROWING ** step.astype(mix.dtype)
+        )
+        height = (_times(columns, mix).clip(0) / band[:, None]) ** 2
+        sharp = step >= _SHEARS - _SHARP_SHEARS
+        weight = jnp.where(sharp, jax.nn.sigmoid(2 - height / 2), 1 / (1 + height))
+
+        def one(inputs: tuple[Array, Array, Array]) -> Array:
+            own, width, axis = inputs
+            moments = einsum("kia,kib->kab", columns * own[:, :, None], columns)
+            lower = cholesky(moments + width[:, None, None] ** 2 * eye)
+            inverse = lower_inverse(lower)
+            solved = einsum("kja,kj->ka", inverse, einsum("kjb,kb->kj", inverse, axis))
+            return solved / jnp.sum(solved * axis, 1, keepdims=True)
+
+        found = jax.lax.map(one, (weight.transpose(2, 0, 1), band.T, eye.transpose(1, 0, 2)))
+        return found.transpose(1, 2, 0)
+
+    mix = jax.lax.fori_loop(0, _SHEARS, refit, eye)
+    least = jnp.linalg.svd(mix / jnp.linalg.norm(mix, axis=1, keepdims=True), compute_uv=False)
+    return jnp.where(least[:, -1, None, None] > _MIN_ANGLE, mix, eye)
+
+
+def rebase(problem: Problem, state: State) -> State:
+    """A feasible state close to the signed `state`, with its priors cleared."""
+    factors, inner = stack(state.factors), state.inner
+    weighted = factors * jnp.sqrt(inner.row_weights)[:, :, None]
+    lower = cholesky(einsum("kia,kib->kab", weighted, weighted))
+    change = lower_inverse(lower).transpose(0, 2, 1)
+    turn = _varimax(_times(weighted, change))
+    change = _times(change, turn)
+    covariance = einsum("kia,kij,kjb->kab", change, inner.shrinkage.covariance, change)
+    typical = jax.lax.rsqrt(within(problem.data.shape).sum(1, keepdims=True, dtype=lower.dtype))
+    mix = _shear(_times(weighted, change), covariance, typical)
+    change = _times(change, mix)
+    inverse = einsum("kab,kcb,kdc->kad", jnp.linalg.inv(mix), turn, lower)
+    sizes = column_scales(problem, _times(factors, change).clip(0))
+    turned = change_basis(problem, state, change / sizes[:, None], inverse * sizes[:, :, None])
+
+    core, clipped = jax.tree.map(lambda a: a.clip(0), (turned.scaled_core, turned.factors))
+    core *= jnp.sqrt(
+        divide(squared_norm(state.scaled_core, state.factors), squared_norm(core, clipped))
+    )
+    inner = inner._replace(shrinkage=no_shrinkage(core))
+    feasible = replace(turned, scaled_core=core, factors=clipped, inner=inner)
+    return within_bounds(problem.with_settings(signed=False), feasible)

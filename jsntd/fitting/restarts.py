@@ -1,0 +1,35 @@
+"""The best of several starts, and how well the others agree with it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jsntd.admm.state import Status
+from jsntd.fitting.result import Result
+
+
+def _matched_cosine(left: np.ndarray, right: np.ndarray) -> float:
+    """The mean cosine of the columns, paired most alike first. Columns dead in both do not count."""
+    left, right = (a[:, a.any(0)] / np.linalg.norm(a[:, a.any(0)], axis=0) for a in (left, right))
+    cosines, total = np.abs(left.T @ right), 0.0
+    for _ in range(min(cosines.shape)):
+        row, column = np.unravel_index(cosines.argmax(), cosines.shape)
+        total += min(float(cosines[row, column]), 1.0)
+        cosines[row], cosines[:, column] = -1, -1
+    return total / max(cosines.shape) if max(cosines.shape) else 1.0
+
+
+def best_of(results: Sequence[Result], losses: Sequence[float], modes: Sequence[int]) -> Result:
+    """The start with the least held-out loss, with its `agreement` over the free `modes`."""
+    if len(results) == 1:
+        return results[0]
+    failed = [result.status == Status.NON_FINITE for result in results]
+    best = results[np.lexsort((losses, failed))[0]]
+    cosines = [
+        _matched_cosine(best.matrices[mode], other.matrices[mode])
+        for other in results
+        if other is not best
+        for mode in modes
+    ]
+    return replace(best, agreement=float(np.mean(cosines)) if cosines else 1.0)

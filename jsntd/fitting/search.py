@@ -1,0 +1,147 @@
+"""The choice of ridge and sparsity on held-out entries, and the stages of a whole fit.
+
+The path is warm-started and greedy. The ridge doubles while the held-out loss falls. Then a
+sparsity that suits the factors' signal-to-noise ratio is tried, and cut down until it does no
+harm. Every trial of a batch walks its own path, so the decisions are traced.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsntd.admm.paper import Paper
+from jsntd.admm.problem import Problem, Settings
+from jsntd.admm.state import State, Status, select
+from jsntd.fitting.holdout import Split, compare, draw_split, training
+from jsntd.fitting.runner import Runner
+from jsntd.fitting.start import run_paper_start, run_start
+from jsntd.tensor import identity_like, stack
+
+_FIRST, _RIDGE, _SPARSITY = 0, 1, 2  # further phases are further tries of the sparsity
+_DONE = _SPARSITY + 3
+_DOUBLINGS = 7
+_CUT = 3.0
+_STAGE_ITER = 40
+_STAGE_PRECISION = 0.02
+
+
+class Plan(NamedTuple):
+    """What one trial is to do. The split's seed is apart, so that restarts share their split."""
+
+    start_seed: Array
+    split_seed: Array
+    tune_ridge: Array
+    tune_sparsity: Array
+
+
+class Search(NamedTuple):
+    """The best fit so far, with its settings and held-out loss, and the settings to try next."""
+
+    best: State
+    chosen: Settings
+    loss: Array
+    trying: Settings
+    phase: Array
+
+
+class Outcome(NamedTuple):
+    """A finished fit. `loss` is the held-out loss at unit noise scale, or None."""
+
+    state: State
+    settings: Settings
+    loss: Array | None
+
+
+def small(state: State) -> State:
+    """The default method's state without its full-size multipliers, which a stage sets afresh."""
+    return replace(state, inner=state.inner._replace(dual=None, ceiling_dual=None))
+
+
+def _with_duals(state: State, source: State) -> State:
+    duals = {"dual": source.inner.dual, "ceiling_dual": source.inner.ceiling_dual}
+    return replace(state, inner=state.inner._replace(**duals))
+
+
+def natural_sparsity(state: State) -> Array:
+    """For each mode, the price in nats at which an entry is as likely zero as not.
+
+    Under a prior that is zero or spread over the column's range, those odds grow with the range
+    over the standard error, so the price grows with the log of that ratio.
+    """
+    covariance, factors = state.inner.shrinkage.covariance, stack(state.factors)
+    lengths = jnp.array([len(factor) for factor in state.factors], factors.dtype)[:, None]
+    signal, noise = (
+        jnp.sum(factors**2, 1) / lengths,
+        jnp.sum(covariance * identity_like(covariance), 1),
+    )
+    alive = (signal > 0) & (noise > 0)
+    logs = jnp.where(alive, jnp.log1p(signal / noise), 0).sum(1) / alive.sum(
+        1, dtype=factors.dtype
+    ).clip(1)
+    return jnp.clip(1.2 + logs / 3, 0, 6) * state.inner.dispersion
+
+
+def _review(
+    problem: Problem, split: Split, plan: Plan, search: Search, state: State, start: State
+) -> tuple[Search, State, Array]:
+    """Keep or drop the stage that just ended. Returns also the state to go on from."""
+    phase, tried = search.phase, search.trying
+    score = compare(problem, split, state, search.best)
+    sound = (state.status != Status.NON_FINITE) & (phase < _DONE)
+    # More ridge has to earn its place. Zeros are worth having, so they need only do no harm.
+    better = jnp.where(
+        phase == _RIDGE, score.excess < -score.error / 4, score.excess <= score.error / 4
+    )
+    keep = (phase == _FIRST) | (sound & better)
+    best, chosen, loss = select(keep, (state, tried, score.loss), search[:3])
+
+    climb = plan.tune_ridge & keep & (phase <= _RIDGE)
+    climb &= chosen.ridge < problem.settings.ridge * 2**_DOUBLINGS
+    following = jnp.where(keep, _DONE, jnp.minimum(phase + 1, _DONE))
+    following = jnp.where(
+        phase <= _RIDGE, jnp.where(plan.tune_sparsity, _SPARSITY, _DONE), following
+    )
+    following = jnp.where(climb, _RIDGE, following).astype(jnp.int32)
+    sparsity = jnp.where(following == _SPARSITY, natural_sparsity(best), tried.sparsity / _CUT)
+    trying = chosen._replace(
+        ridge=jnp.where(climb, 2 * chosen.ridge, chosen.ridge),
+        sparsity=jnp.where(climb, chosen.sparsity, sparsity),
+        max_iter=jnp.where(following == _DONE, 0, chosen.max_iter),
+    )
+    # Dense fits drift from the sparsest basis, which the start is still in.
+    onward = select((following == _SPARSITY) & (not problem.warm), start, best)
+    return Search(best, chosen, loss, trying, following), onward, following != _DONE
+
+
+def _tune(run: Runner, problem: Problem, plan: Plan) -> Outcome:
+    split = run(draw_split, problem, plan.split_seed)
+    train = training(problem, split)
+    state = run_start(run, train, plan.start_seed)
+    start, longest = small(state), problem.settings.max_iter
+    stage_iter = longest.clip(0, _STAGE_ITER)
+    first = train.with_settings(precision=_STAGE_PRECISION, max_iter=stage_iter).settings
+    search = Search(start, first, problem.unit, first, run.each(np.int32(_FIRST)))
+    for _ in range(1 + _DOUBLINGS + _DONE - _SPARSITY):
+        state = run.stage("tuning", replace(train, settings=search.trying), state, keep=False)
+        search, onward, more = run(_review, problem, split, plan, search, small(state), start)
+        state = _with_duals(onward, state)
+        run.last = search.best, search.chosen
+        if not run.any(more):
+            break
+    settings = problem.settings._replace(ridge=search.chosen.ridge, sparsity=search.chosen.sparsity)
+    return Outcome(_with_duals(search.best, state), settings, search.loss)
+
+
+def run_fit(run: Runner, problem: Problem, plan: Plan, hold_out: bool) -> Outcome:
+    """Start, tune if `hold_out`, and finish on all entries. Traceable with a `TracedRunner`."""
+    if isinstance(problem.method, Paper):
+        begun = Outcome(run_paper_start(run, problem, plan.start_seed), problem.settings, None)
+    elif hold_out:
+        begun = _tune(run, problem, plan)
+    else:
+        begun = Outcome(run_start(run, problem, plan.start_seed), problem.settings, None)
+    final = replace(problem, settings=begun.settings)
+    return begun._replace(state=run.stage("fitting", final, begun.state))

@@ -1,0 +1,129 @@
+"""The start: find the subspaces with signed blocks, then a nonnegative basis of them.
+
+Signed least squares has no constraint to stick on, so it finds the subspaces in a few steps from
+a random point. That point is nonnegative, so it overlaps every nonnegative component.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsntd.admm.default import Default, new_inner, within_bounds
+from jsntd.admm.likelihood import overall_mean, without_outliers
+from jsntd.admm.paper import Paper, first_splitting, truncated_hosvd
+from jsntd.admm.problem import Bounds, Problem
+from jsntd.admm.state import State, new_state, restarted
+from jsntd.data.observations import Observations, scatter_uniform
+from jsntd.fitting.options import seed_bits
+from jsntd.fitting.rebase import rebase
+from jsntd.fitting.runner import Runner, TracedRunner
+from jsntd.noise import Gaussian, Laplace
+from jsntd.tensor import along, divide, outer, unstack
+
+# Shrinkage starts low, as it would remove components that have not yet grown.
+_SPROUT = {"ridge": 0.02, "max_iter": 6, "precision": 0.03}
+_SUBSPACES = {"ridge": 0.25, "max_iter": 40, "precision": 0.03}
+_SETTLE = {"ridge": 0.1, "max_iter": 30, "precision": 0.1}
+
+
+def _uniform(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    axes = [along(jnp.arange(n), mode, len(shape)) for mode, n in enumerate(shape)]
+    return scatter_uniform(seed, axes, dtype)
+
+
+def first_state(problem: Problem, seed: Array) -> State:
+    """The given blocks, and random nonnegative ones for the rest, at the data's mean."""
+    shape, rank, dtype = problem.data.shape, problem.rank, problem.unit.dtype
+    drawn = _uniform(seed ^ jnp.uint32(0x5BD1E995), (len(rank), max(shape), max(rank)), dtype) ** 2
+    drawn = unstack(
+        drawn * jnp.array([(5 / n) ** 0.5 for n in shape], dtype)[:, None, None], shape, rank
+    )
+    factors = [a if given is None else given for a, given in zip(drawn, problem.start_factors)]
+    core = problem.start_core
+    if core is None:
+        core = _uniform(seed ^ jnp.uint32(0x27D4EB2F), rank, dtype) ** 4
+    gain = divide(
+        overall_mean(problem), jnp.abs(jnp.sum(core * outer([a.mean(0) for a in factors])))
+    )
+    unknown = [mode for mode, given in enumerate(problem.start_factors) if given is None]
+    if problem.start_core is None:
+        core *= gain
+    else:
+        for mode in unknown:
+            factors[mode] *= gain ** (1 / len(unknown))
+    inner = new_inner(problem, core)
+    return within_bounds(
+        problem, new_state(core, tuple(factors), problem.unit, inner, problem.capacity)
+    )
+
+
+def _cleaned(data: Observations, state: State) -> Observations:
+    fitted = data.model(state.scaled_core, state.factors)
+    return replace(data, values=without_outliers(data.values, fitted, state.scale))
+
+
+def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
+    """Fit by least squares, with signed blocks unless the core is held."""
+    rough = problem.with_settings(
+        signed="core" not in problem.fixed, rough=True, sparsity=0, core_sparsity=0
+    )
+    state = run.stage("start", rough.with_settings(**_SPROUT), state)
+    return run.stage("start", rough.with_settings(**_SUBSPACES), state)
+
+
+def run_start(run: Runner, problem: Problem, seed: Array) -> State:
+    """A feasible state near a good fit."""
+    state = run(first_state, problem, seed)
+    if problem.warm:
+        return state
+    state = find_subspaces(run, problem, state)
+    if "core" in problem.fixed:
+        return state
+    settle = problem.with_settings(rough=True, sparsity=0, core_sparsity=0, **_SETTLE)
+    if type(problem.noise) is Laplace:
+        # The change of basis can cost more than the noise, and a robust fit is slow to win that
+        # back. So this stage is plain least squares, on data cleaned by the signed fit.
+        settle = replace(settle, data=run(_cleaned, problem.data, state))
+    return run.stage("start", settle, run(rebase, problem, state))
+
+
+def paper_state(problem: Problem, scale: Array) -> State:
+    """The paper's start, from the given blocks or from the truncated SVD of the zero-filled data."""
+    core, factors = truncated_hosvd(problem.data.values, problem.rank)
+    core = core if problem.start_core is None else problem.start_core
+    factors = tuple(
+        a if given is None else given for a, given in zip(factors, problem.start_factors)
+    )
+    inner = first_splitting(problem, core, factors)
+    return replace(new_state(core, factors, problem.unit, inner, problem.capacity), scale=scale)
+
+
+def _in_own_units(problem: Problem) -> tuple[Problem, Array]:
+    size = problem.data.total(jnp.abs(problem.data.values)) / problem.count
+    size = jnp.where(size > 0, size, 1)
+    data = replace(problem.data, values=problem.data.values / size)
+    scaled = replace(problem, data=data, mean=problem.mean / size, start_core=None)
+    return replace(scaled, method=Default(), bounds=Bounds(), warm=False), size
+
+
+def run_paper_start(run: Runner, problem: Problem, seed: Array) -> State:
+    """The paper takes the noise scale as known. If it is not, the default start estimates it."""
+    scale = problem.unit
+    if type(problem.noise) in (Gaussian, Laplace) and run.any(problem.estimate_scale):
+        plain, size = run(_in_own_units, problem)
+        scale = size * find_subspaces(run, plain, run(first_state, plain, seed)).scale
+    return run(paper_state, problem, scale)
+
+
+@jax.jit
+def _init_state(problem: Problem, seed: Array) -> State:
+    start = run_paper_start if isinstance(problem.method, Paper) else run_start
+    return restarted(start(TracedRunner(), problem, seed))
+
+
+def init_state(problem: Problem, key: Any = 0) -> State:
+    """The method's starting state. `key` is a JAX random key or an integer."""
+    return _init_state(problem, seed_bits(key))

@@ -1,0 +1,166 @@
+"""Mode products and the contractions built from them. No Kronecker product is formed."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Factors = tuple[Array, ...]
+
+
+def einsum(subscripts: str, *operands: Array) -> Array:
+    """`jnp.einsum` at full precision, which accelerators otherwise lower for float32."""
+    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+
+
+def around(tensor: Array, mode: int) -> Array:
+    """View `tensor` as (modes before, `mode`, modes after). Unlike an unfolding, it is no copy."""
+    shape = tensor.shape
+    return tensor.reshape(math.prod(shape[:mode]), shape[mode], math.prod(shape[mode + 1 :]))
+
+
+def unfold(tensor: Array, mode: int) -> Array:
+    """The matrix with one row per index of `mode`."""
+    return jnp.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
+
+
+def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
+    """Multiply every fibre along `mode` by `matrix`."""
+    view = around(tensor, mode)
+    if view.shape[0] == 1:
+        product = einsum("ri,ib->rb", matrix, view[0])
+    elif view.shape[2] == 1:
+        product = einsum("ai,ri->ar", view[:, :, 0], matrix)
+    else:
+        stacked = jnp.broadcast_to(matrix, (view.shape[0], *matrix.shape))
+        product = einsum("ari,aib->arb", stacked, view)
+    return product.reshape(*tensor.shape[:mode], matrix.shape[0], *tensor.shape[mode + 1 :])
+
+
+def tucker(core: Array, factors: Sequence[Array], skip: int | None = None) -> Array:
+    """The core times each factor along its mode, except `skip`."""
+    for mode in reversed(range(core.ndim)):
+        if mode != skip:
+            core = mode_product(core, factors[mode], mode)
+    return core
+
+
+def contract(tensor: Array, factors: Sequence[Array], skip: int | None = None) -> Array:
+    """The adjoint of `tucker`: the tensor times each transposed factor, except `skip`.
+
+    The one large product is over an outer mode, so it needs no transpose. Every `skip` but 0
+    starts with the same products, which the compiler then computes once.
+    """
+    last = tensor.ndim - 1
+    for mode in range(last, -1, -1) if skip == 0 else range(last + 1):
+        if mode != skip:
+            tensor = mode_product(tensor, factors[mode].T, mode)
+    return tensor
+
+
+def mode_inner(left: Array, right: Array, mode: int) -> Array:
+    """left_(mode) right_(mode)^T, for tensors that agree in every other mode."""
+    return einsum("aib,ajb->ij", around(left, mode), around(right, mode))
+
+
+def gram(factor: Array) -> Array:
+    """factor^T factor."""
+    return einsum("ia,ib->ab", factor, factor)
+
+
+def tucker_rows(core: Array, rows: Sequence[Array], skip: int | None = None) -> Array:
+    """For each of m entries, the core contracted with that entry's (m, r) factor rows.
+
+    The result is (m,), or (m, r) with mode `skip` left open.
+    """
+    first, *others = (mode for mode in range(core.ndim) if mode != skip)
+    order = (first, *others) if skip is None else (first, *others, skip)
+    partial = einsum("ma,ab->mb", rows[first], core.transpose(order).reshape(core.shape[first], -1))
+    for mode in others:
+        partial = partial.reshape(len(partial), core.shape[mode], -1)
+        partial = einsum("ma,mab->mb", rows[mode], partial)
+    return partial[:, 0] if skip is None else partial
+
+
+def kronecker_solve(grams: Sequence[Array], shift: Array, right: Array) -> Array:
+    """Solve (G_1 x ... x G_d + shift I) c = right, in the eigenbases of the Gram matrices."""
+    values, vectors = zip(*(jnp.linalg.eigh(matrix) for matrix in grams))
+    spectrum = outer([jnp.maximum(value, 0) for value in values])
+    return tucker(contract(right, vectors) / (spectrum + shift), vectors)
+
+
+def outer(vectors: Sequence[Array]) -> Array:
+    """The tensor whose entries are products of one entry of each vector."""
+    shaped = (along(vector, mode, len(vectors)) for mode, vector in enumerate(vectors))
+    return functools.reduce(jnp.multiply, shaped)
+
+
+def squared_norm(core: Array, factors: Sequence[Array]) -> Array:
+    """The squared Frobenius norm of the Tucker tensor, from Gram matrices."""
+    return jnp.sum(core * tucker(core, [gram(factor) for factor in factors]))
+
+
+def relative_change(old_core: Array, old: Factors, new_core: Array, new: Factors) -> Array:
+    """||new tensor - old tensor|| / ||old tensor||, without forming either.
+
+    Expanding the square would cancel to nothing in float32. So the difference is written as one
+    Tucker tensor with factors [old, new - old], all of whose terms are small.
+    """
+    rank = old_core.shape
+    grams = [gram(jnp.concatenate([a, b - a], 1)) for a, b in zip(old, new)]
+    both = jnp.tile(new_core, (2,) * len(rank)) - jnp.pad(old_core, [(0, r) for r in rank])
+    moved = jnp.sum(both * tucker(both, grams))
+    size = jnp.sum(old_core * tucker(old_core, [g[:r, :r] for g, r in zip(grams, rank)]))
+    return jnp.sqrt(divide(jnp.maximum(moved, 0), size))
+
+
+def divide(top: Array, bottom: Array) -> Array:
+    """top / bottom for a nonnegative `bottom`, and 0 where it is 0."""
+    return jnp.where(bottom <= 0, 0, top / bottom)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The Cholesky factors of a stack of semidefinite matrices, nudged to be definite."""
+    eye, info = identity_like(matrix), jnp.finfo(matrix.dtype)
+    nudge = jnp.where(matrix > info.tiny**0.5, 16 * matrix.shape[-1] * info.eps * matrix, 1)
+    return jax.lax.linalg.cholesky(matrix + nudge * eye, symmetrize_input=False)
+
+
+def lower_inverse(lower: Array) -> Array:
+    """The inverses of a stack of lower triangular matrices."""
+    return jax.lax.linalg.triangular_solve(lower, identity_like(lower), left_side=True, lower=True)
+
+
+def identity_like(matrix: Array) -> Array:
+    """A stack of identity matrices of the same shape and dtype."""
+    return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+
+
+def stack(arrays: Sequence[Array]) -> Array:
+    """One array per mode, padded with zeros to one shape, so that one kernel serves all modes."""
+    full = [max(lengths) for lengths in zip(*(array.shape for array in arrays))]
+    return jnp.stack([jnp.pad(a, [(0, f - n) for f, n in zip(full, a.shape)]) for a in arrays])
+
+
+def unstack(stacked: Array, *lengths: Sequence[int]) -> Factors:
+    """Undo `stack`. Each of `lengths` gives one axis's true length for every mode."""
+    return tuple(stacked[(k, *map(slice, shape))] for k, shape in enumerate(zip(*lengths)))
+
+
+def within(lengths: Sequence[int]) -> Array:
+    """(modes, longest) booleans, true on the part of a stacked axis that is not padding."""
+    return jnp.asarray(np.arange(max(lengths)) < np.asarray(lengths)[:, None])
+
+
+def marginal(tensor: Array, mode: int) -> Array:
+    """The sum over every mode but `mode`."""
+    return tensor.sum([axis for axis in range(tensor.ndim) if axis != mode])
+
+
+def along(vector: Array, mode: int, order: int) -> Array:
+    """`vector` shaped to broadcast along `mode` of a tensor of that order."""
+    return vector.reshape([-1 if axis == mode else 1 for axis in range(order)])
