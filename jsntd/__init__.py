@@ -20,11 +20,13 @@ if TYPE_CHECKING:
     from jsntd.fitting.result import Result as Result
     from jsntd.fitting.setup import make_problem as make_problem
     from jsntd.fitting.start import init_state as init_state
+    from jsntd.io.model import load as load
     from jsntd.io.reading import read as read
     from jsntd.noise import Gaussian as Gaussian
     from jsntd.noise import Laplace as Laplace
     from jsntd.noise import Poisson as Poisson
     from jsntd.noise import register_noise as register_noise
+    from jsntd.sweeping import sweep as sweep
 
 __version__ = "0.1.0"
 
@@ -47,12 +49,14 @@ _HOMES = {
     "make_problem": "fitting.setup",
     "init_state": "fitting.start",
     "read": "io.reading",
+    "load": "io.model",
+    "sweep": "sweeping",
     "Gaussian": "noise",
     "Laplace": "noise",
     "Poisson": "noise",
     "register_noise": "noise",
 }
-_SUBMODULES = ("theory",)
+_SUBMODULES = ("baselines", "datasets", "plot", "theory")
 
 __all__ = [*_HOMES]
 

@@ -156,9 +156,9 @@ def within(lengths: Sequence[int]) -> Array:
     return jnp.asarray(np.arange(max(lengths)) < np.asarray(lengths)[:, None])
 
 
-def marginal(tensor: Array, mode: int) -> Array:
-    """The sum over every mode but `mode`."""
-    return tensor.sum([axis for axis in range(tensor.ndim) if axis != mode])
+def marginal(tensor: Array, mode: int, keep: tuple[int, ...] = ()) -> Array:
+    """The sum over every mode but `mode` and those in `keep`."""
+    return tensor.sum([axis for axis in range(tensor.ndim) if axis not in (mode, *keep)])
 
 
 def along(vector: Array, mode: int, order: int) -> Array:

@@ -9,7 +9,7 @@ import optax
 from jax import Array
 
 from jsntd.admm.core import update_core
-from jsntd.admm.likelihood import needs_dual, split_ceiling, split_likelihood
+from jsntd.admm.likelihood import needs_dual, split_ceiling, split_likelihood, stiffness
 from jsntd.admm.problem import Misfit, Problem
 from jsntd.admm.rows import box_rows, diagonals, solve_rows
 from jsntd.admm.shrinkage import Shrinkage, doubt, no_shrinkage, rebased, update_shrinkage
@@ -185,7 +185,7 @@ class Default:
         inner = state.inner._replace(
             shrinkage=shrinkage,
             row_weights=row_weights,
-            information=information,
+            information=information / stiffness(problem, state),
             basis=model.basis,
             inverse=model.inverse,
         )

@@ -27,7 +27,7 @@ _EVENT_RATE_FLOOR = 0.005  # lower among unlisted zeros, where it also biases th
 _TRIM = 4.0  # Laplace scales beyond which a residual counts no further towards the scale
 _HUBER = 10.0  # and beyond which it pulls no harder on the least-squares start
 # At a kink the multiplier circles its limit for ever under a fixed penalty.
-_STIFFENING = optax.exponential_decay(1.0, 1, 1.03, transition_begin=10, end_value=1e3)
+_STIFFENING = optax.exponential_decay(1.0, 1, 1.03, transition_begin=10, end_value=100.0)
 
 
 class _Fit(NamedTuple):
@@ -52,6 +52,12 @@ class Split(NamedTuple):
 def needs_dual(problem: Problem) -> bool:
     """Whether the multiplier has to be stored."""
     return type(problem.noise) not in (Gaussian, Poisson)
+
+
+def stiffness(problem: Problem, state: State) -> Array:
+    """How many times the Fisher information the penalty has grown to."""
+    growing = needs_dual(problem) & ~problem.settings.rough
+    return jnp.where(growing, _STIFFENING(state.iteration), 1).astype(state.scale.dtype)
 
 
 def working_noise(problem: Problem, scale: Array) -> Any:
@@ -164,7 +170,7 @@ def _proximal_step(
     cap = 2 * (penalty * jnp.abs(y - fitted) + jnp.sqrt(penalty))
     first = -slope(noise.loss, off_zero(problem, fitted, _RATE_FLOOR), y)
     dual = jnp.where(state.iteration == 0, jnp.clip(jnp.nan_to_num(first), -cap, cap), dual)
-    penalty *= jnp.where(rough, 1, _STIFFENING(state.iteration)).astype(y.dtype)
+    penalty *= stiffness(problem, state)
     estimate = noise.prox(fitted - dual / penalty, y, 1 / penalty)
     dual = jnp.clip(dual + penalty * (estimate - fitted), -cap, cap)
     dual = jnp.where(problem.data.observed & ~rough, dual, 0)

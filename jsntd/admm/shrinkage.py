@@ -6,7 +6,8 @@ second moments, not their point values. All of it is diagonal in the higher-orde
 the current tensor, so it does not depend on which nonnegative basis the factors are in. Strong
 components are barely touched, and those that the noise could explain fade out.
 
-The `ridge` setting is a temperature. It scales the noise variance in this inference: 1 is Bayes, 0 is maximum likelihood.
+The `ridge` setting is a temperature. It scales the noise variance in this
+inference: 1 is Bayes, 0 is maximum likelihood.
 Arrays hold one padded matrix per mode (see `tensor.stack`).
 """
 
@@ -142,32 +143,35 @@ def update_shrinkage(
     live = jnp.arange(alive.shape[1])[None] < alive.sum(1, keepdims=True)  # once sorted
     spread = jnp.where(alive[:, None] & alive[:, :, None], doubt(problem, old), 0)
     basis, inverse, turned = _singular_basis(core, grams + spread, alive)
-    # The share of each direction's second moment that is in the point value.
-    certain = jnp.clip(jnp.sum(einsum("kja,kab->kjb", inverse, grams) * inverse, 2), info.eps, 1)
-    share, used = outer(unstack(certain, rank)), outer(unstack(live, rank))
+    # The share of each direction's second moment that is in the point value, and the rest.
+    parts = einsum("kja,pkab->pkjb", inverse, jnp.stack([grams, spread])) * inverse[None]
+    parts = parts.sum(3).clip(0)
+    odds = divide(parts[1], parts[0] + info.eps * parts[1])
+    log_share = -sum(along(v, k, order) for k, v in enumerate(unstack(jnp.log1p(odds), rank)))
+    share, rest, used = jnp.exp(log_share), -jnp.expm1(log_share), outer(unstack(live, rank))
     energy = turned**2 * share
     gain = divide(information, jnp.sum(energy))
 
-    second, variance, prior = turned**2, unstack(old.variance, rank), jnp.zeros_like(core)
+    variance, unsure, prior = unstack(old.variance, rank), jnp.zeros_like(core), jnp.zeros_like(core)
     if "core" not in problem.fixed:
-        unsure = divide(temperature, gain + temperature / outer(variance))
-        second = jnp.where(used, second + unsure + info.eps**2 * (1 + jnp.max(second)), 0)
+        unsure = jnp.where(used, divide(temperature, gain + temperature / outer(variance)), 0)
+        second = jnp.where(used, turned**2 + unsure + info.eps**2, 0)
         variance = _separable_variance(second, variance, live)
         prior = jnp.minimum(temperature / outer(variance), gain * _MAX_SHRINKAGE)
 
-    expected = stack([marginal(second, mode) for mode in range(order)])
-    point = stack([marginal(energy, mode) for mode in range(order)]) / certain
+    # Kept apart, as the second can be far below the first's rounding error.
+    both = jnp.stack([energy, unsure + turned**2 * rest])
+    point, excess = stack([marginal(both, mode + 1, keep=(0,)) for mode in range(order)]).swapaxes(0, 1)
     whitening = lower_inverse(cholesky(plain + spread))
     blur = jnp.where(temperature > 0, gain, 0)
+    precision = gain * (point + excess) + rows
     new = Shrinkage(
-        covariance=_sandwich(
-            basis, jnp.where(live, divide(jnp.ones_like(point), gain * expected + rows), 0)
-        ),
+        covariance=_sandwich(basis, divide(live.astype(core.dtype), precision)),
         row_ridge=rows[:, :, None] * einsum("kja,kjb->kab", whitening, whitening),
-        row_blur=_sandwich(inverse.transpose(0, 2, 1), blur * (expected - point).clip(0)),
+        row_blur=_sandwich(inverse.swapaxes(1, 2), blur * (excess - odds * point).clip(0)),
         variance=stack(variance),
     )
-    ridge = jnp.where(used, prior + blur * (1 - share), 0)
+    ridge = jnp.where(used, prior + blur * rest, 0)
     return new, CoreModel(basis, inverse, ridge, gain + jnp.where(used, prior, 0))
 
 

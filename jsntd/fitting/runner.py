@@ -24,8 +24,21 @@ _BLOCK_WORK = 2e7  # stored entries times steps in one compiled block
 
 
 @functools.cache
+def _compiler_options() -> dict[str, Any] | None:
+    """XLA's older CPU code generator, where it exists: it compiles these programs a third faster."""
+    if jax.default_backend() != "cpu":
+        return None
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
+
+
+@functools.cache
 def _compiled(function: Callable[..., Any], batched: bool) -> Callable[..., Any]:
-    return jax.jit(jax.vmap(function) if batched else function)
+    return jax.jit(jax.vmap(function) if batched else function, compiler_options=_compiler_options())
 
 
 def _block(problem: Problem, state: State, fresh: Array, steps: Array) -> tuple[State, Array]:
@@ -84,6 +97,9 @@ class Runner:
 
 class TracedRunner(Runner):
     """Inside a trace: nothing is read back, so every stage is one loop and none is skipped."""
+
+    def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return jax.jit(function)(*arguments)
 
     def any(self, flags: Array) -> bool:
         return True

@@ -81,7 +81,7 @@ def natural_sparsity(state: State) -> Array:
     logs = jnp.where(alive, jnp.log1p(signal / noise), 0).sum(1) / alive.sum(
         1, dtype=factors.dtype
     ).clip(1)
-    return jnp.clip(1.2 + logs / 3, 0, 6) * state.inner.dispersion
+    return jnp.clip(1.7 + logs / 3, 0, 6) * state.inner.dispersion
 
 
 def _review(
