@@ -1,0 +1,116 @@
+"""The paper's synthetic tensors, and noisy, partial observations of any tensor.
+
+Both functions are pure in their key, so they run under `jit` and `vmap`.
+"""
+
+import functools
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jsntd.data.inputs import traced, working_dtype
+from jsntd.fitting import options
+from jsntd.noise import Gaussian, Laplace, Poisson
+from jsntd.tensor import Factors, tucker
+
+__all__ = ["Synthetic", "observe", "synthetic"]
+
+
+class Synthetic(NamedTuple):
+    """A tensor, and the core and factors that multiply out to it."""
+
+    tensor: Array
+    core: Array
+    factors: Factors
+
+
+def _stream(key: Any, purpose: int) -> Array:
+    """A key for one purpose, so that a tensor and its observations may share a seed."""
+    dtype = getattr(key, "dtype", None)
+    if isinstance(key, numbers.Integral):
+        key = jax.random.key(options.seed_bits(key))
+    elif dtype is not None and jnp.issubdtype(dtype, jnp.integer) and key.ndim == 0:
+        key = jax.random.key(key)
+    elif dtype is None or not (dtype == np.uint32 or jnp.issubdtype(dtype, jax.dtypes.prng_key)):
+        raise ValueError(f"key must be an integer or a JAX random key, not {key!r}")
+    return jax.random.fold_in(key, purpose)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _draw(key: Array, shape: tuple[int, ...], rank: tuple[int, ...], counts: Array) -> Synthetic:
+    sizes = [n * r for n, r in zip(shape, rank)]
+    # One draw serves all blocks, as each call of the generator is slow to compile.
+    draws = 1 - jax.random.uniform(key, (2 * sum(sizes) + int(np.prod(rank)),))
+    *parts, core = jnp.split(draws, 2 * np.cumsum(sizes))
+    factors = []
+    for mode, part in enumerate(parts):
+        values, lots = part.reshape(2, -1)
+        chosen = jnp.argsort(lots) < counts[mode]
+        factors.append(jnp.where(chosen, values, 0).reshape(shape[mode], rank[mode]))
+    return Synthetic(tucker(core.reshape(rank), factors), core.reshape(rank), tuple(factors))
+
+
+def synthetic(
+    key: Any, shape: Sequence[int], rank: int | Sequence[int], density: Any = 0.3
+) -> Synthetic:
+    """A Tucker tensor with a uniform core and sparse uniform factors, all entries at most 1.
+
+    Args:
+        key: an integer or a JAX random key.
+        shape: the length of each of two or more modes.
+        rank: one number, or one per mode.
+        density: one number, or one per mode. An (n, r) factor has exactly
+            `round(density * n * r)` nonzeros, at random places.
+    """
+    if np.ndim(shape) != 1:
+        raise ValueError(f"shape is {shape!r}; give one length per mode, such as (20, 20, 20)")
+    lengths = tuple(options.check_count("each length in shape", n) for n in shape)
+    options.check_shape(lengths)
+    ranks = options.check_rank(rank, lengths)
+    shares = options.check_number("density", density, float, len(lengths))
+    counts = (shares * np.array(lengths) * np.array(ranks)).round().astype(np.int32)
+    if not traced(shares) and (shares.max() > 1 or counts.min() < 1):
+        raise ValueError(
+            f"density is {density}; it must be at most 1, and leave each factor a nonzero"
+        )
+    return _draw(_stream(key, 0), lengths, ranks, counts)
+
+
+@jax.jit
+def _observe(key: Array, tensor: Array, noise: Any, ratio: Array) -> Array:
+    noise_key, mask_key = jax.random.split(key)
+    seen = jax.random.uniform(mask_key, tensor.shape, tensor.dtype) < ratio
+    return jnp.where(seen & ~jnp.isnan(tensor), noise.sample(noise_key, tensor), jnp.nan)
+
+
+def observe(key: Any, tensor: ArrayLike, noise: Any, ratio: Any) -> Array:
+    """Draw noisy entries, and keep each with probability `ratio`; the rest are NaN.
+
+    Under one key, a higher ratio keeps the entries of a lower one, with the same noise.
+
+    Args:
+        key: an integer or a JAX random key.
+        tensor: the true means. NaN entries stay missing.
+        noise: a noise model with its scale, such as `Gaussian(0.1)`, or "poisson".
+        ratio: the probability, in (0, 1].
+    """
+    noise = options.check_noise(noise)
+    if type(noise) in (Gaussian, Laplace) and None in vars(noise).values():
+        raise ValueError(f"drawing noise needs its scale; pass {type(noise).__name__}(0.1), say")
+    means: Any = tensor if isinstance(tensor, jax.Array) else np.asarray(tensor)
+    dtype = working_dtype(means)
+    share = options.check_number("ratio", ratio, dtype)
+    if not traced(share) and not 0 < share <= 1:
+        raise ValueError(f"ratio is {ratio}; give the share of entries to observe, in (0, 1]")
+    if not traced(means):
+        if np.isinf(means).any():
+            raise ValueError("tensor holds infinite values; set them to NaN")
+        if isinstance(noise, Poisson) and (np.asarray(means) < 0).any():
+            raise ValueError("tensor holds negative Poisson rates; clip them, or use another noise")
+    return _observe(_stream(key, 1), means.astype(dtype), noise, share)
