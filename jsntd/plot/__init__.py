@@ -1,0 +1,11 @@
+"""Pictures of a fit. Each function returns a Matplotlib `Figure` and changes no global setting.
+
+Each also takes `figure=`, a figure or subfigure to draw in; pass `pyplot.figure()` for a window.
+"""
+
+from jsntd.plot.blocks import core, factors
+from jsntd.plot.curves import convergence, rank_scores
+from jsntd.plot.images import slices
+from jsntd.plot.page import overview
+
+__all__ = ["convergence", "core", "factors", "overview", "rank_scores", "slices"]

@@ -1,0 +1,99 @@
+"""The factors and the core."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jsntd.fitting.result import Result
+from jsntd.plot import canvas as cv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BARS = 800  # about one per pixel
+_BAR, _STRIP = 0.74, 0.14  # the heights of the tallest bar and of the mark of a zero, in rows
+CORE_HEIGHT = 3.2
+
+
+def _panel_heights(result: Result) -> list[float]:
+    return [min(0.5 + 0.3 * rank, 5.0) for rank in result.rank]
+
+
+def factors_height(result: Result) -> float:
+    return sum(_panel_heights(result)) + 0.9 * len(result.rank)
+
+
+def _draw_factor(axes: Any, matrix: np.ndarray) -> None:
+    edges, rank = cv.bin_edges(len(matrix), _BARS), matrix.shape[1]
+    peaks = np.abs(matrix).max(0)
+    scaled = matrix / np.where(peaks > 0, peaks, 1)
+    # A bar that stands for several entries shows their extremes, so that no spike is lost.
+    highs = np.maximum.reduceat(scaled, edges[:-1]).clip(0).T
+    lows = np.minimum.reduceat(scaled, edges[:-1]).clip(None, 0).T
+    x = np.repeat(edges - 0.5, 2)[1:-1]
+    for row, (high, low) in enumerate(zip(np.repeat(highs, 2, 1), np.repeat(lows, 2, 1))):
+        size = _BAR / (high.max() - low.min() or 1)
+        base = row + 0.3 + size * low.min()
+        axes.fill_between(x, base - size * high, base - size * low, color=cv.INK, linewidth=0.4)
+        zero = (high == 0) & (low == 0)
+        axes.fill_between(x, base, base + _STRIP, where=zero, color=cv.ZERO, linewidth=0)
+        if peaks[row] == 0:
+            axes.text(x.mean(), row, "all zero", ha="center", va="center", fontsize=8, color="0.4")
+    axes.set(xlim=(x[0], x[-1]), ylim=(rank - 0.5, -0.5), ylabel="component")
+    axes.set_yticks(cv.spaced(rank, 20))
+    axes.tick_params(axis="y", length=0, labelsize=8)
+    axes.spines[["top", "right", "left"]].set_visible(False)
+
+
+def factors(result: Result, *, figure: Any = None) -> "Figure":
+    """One panel per mode, and in it one row of bars per component, scaled to its own peak.
+
+    Exact zeros are marked in orange.
+    """
+    figure = cv.canvas(figure, factors_height(result))
+    panels = figure.subplots(len(result.rank), height_ratios=_panel_heights(result))
+    for mode, (axes, matrix) in enumerate(zip(panels, result.matrices)):
+        _draw_factor(axes, np.asarray(matrix))
+        cv.label_axis(axes.xaxis, result, mode, 48)
+        axes.set_xlabel("")
+        axes.set_title(cv.mode_name(result, mode), loc="left", fontsize=11, **cv.LITERAL)
+        zeros = f"{np.mean(matrix == 0):.0%} exact zeros (orange)"
+        axes.set_title(zeros, loc="right", fontsize=9, color="0.35", **cv.LITERAL)
+    return cv.whole(figure)
+
+
+def core(result: Result, *, figure: Any = None) -> "Figure":
+    """The core, with the first mode's components as rows and its slices side by side.
+
+    Exact zeros are marked in orange.
+    """
+    figure, rank = cv.canvas(figure, CORE_HEIGHT), result.rank
+    axes, unfolded = figure.subplots(), result.core.reshape(rank[0], -1, order="F")
+    top, signed = float(np.abs(unfolded).max()) or 1.0, bool((unfolded < 0).any())
+    colours = cv.matplotlib().colormaps["RdBu" if signed else "Blues"].with_extremes(bad="white")
+    # One entry often holds most of the weight, and a linear scale would show only that one.
+    scales = cv.matplotlib("colors")
+    norm = scales.Normalize(-top, top) if signed else scales.PowerNorm(0.5, 0, top)
+    shown = np.ma.masked_equal(unfolded, 0)
+    image = axes.imshow(shown, colours, norm, aspect="auto", interpolation="nearest")
+    figure.colorbar(image, ax=axes, pad=0.02)
+    cell = min(500 / unfolded.shape[1], 150 / rank[0])  # in points
+    down, across = np.nonzero(unfolded == 0)
+    axes.scatter(across, down, min(0.7 * cell, 7) ** 2, cv.ZERO, linewidths=0, rasterized=cell < 5)
+    if (count := math.prod(rank[2:])) <= 40:
+        for edge in range(1, count):
+            axes.axvline(edge * rank[1] - 0.5, color="0.2", linewidth=0.8)
+    columns = np.arange(unfolded.shape[1])
+    if len(columns) > 16:
+        columns = cv.spaced(count, 8) * rank[1] if count > 1 else cv.spaced(rank[1], 16)
+    places = zip(*np.unravel_index(columns, rank[1:], order="F"))
+    axes.set_xticks(columns, [",".join(map(str, place)) for place in places], fontsize=8)
+    axes.set_yticks(cv.spaced(rank[0], 12))
+    axes.tick_params(labelsize=8)
+    names = [cv.mode_name(result, mode) for mode in range(len(rank))]
+    axes.set_xlabel(f"component of {', '.join(names[1:])}", fontsize=9, **cv.LITERAL)
+    axes.set_ylabel(f"component of {names[0]}", fontsize=9, **cv.LITERAL)
+    title = f"core: {np.mean(unfolded == 0):.0%} exact zeros (orange)"
+    axes.set_title(title, loc="left", fontsize=11, **cv.LITERAL)
+    return cv.whole(figure)

@@ -1,0 +1,142 @@
+import io
+import sys
+from dataclasses import replace
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+import jsntd
+from jsntd import plot
+from jsntd.admm.state import History
+from jsntd.fitting.rank import RankSelection
+
+HISTORY = History(*np.array([[9, 8, 7], [0.5, 0.2, 0.1], [0.1, 0.001, 0]]))
+
+
+def model(shape=(12, 10, 8), **changes):
+    rng = np.random.default_rng(0)
+    matrices = tuple(rng.random((length, 2)) for length in shape)
+    core, status = rng.random((2,) * len(shape)), jsntd.Status.CONVERGED
+    result = jsntd.Result(core, matrices, status, HISTORY, jsntd.Gaussian(1), (0,) * len(shape), 0)
+    return replace(result, **changes)
+
+
+def images(figure):
+    return [image.get_array().filled(np.nan) for axes in figure.axes for image in axes.images]
+
+
+def texts(figure):
+    return {text.get_text() for text in figure.findobj(Text)}
+
+
+def render(figure):
+    figure.savefig(io.BytesIO(), format="png", dpi=30)
+    return figure
+
+
+def test_labels_are_literal_and_no_setting_changes():
+    days = (np.datetime64("2024-03-01") + np.arange(10)).astype("datetime64[ns]")
+    odd = np.array([rf"$\bad{{{i}$" for i in range(12)])
+    result = model(dims=("$^$", "day", "$_$"), coords={"$^$": odd, "day": days, "$_$": odd[:8]})
+    before = matplotlib.rcParams.copy()
+    figure = render(plot.overview(result, result.reconstruct()))
+    assert {*odd, "$^$", "2024-03-01", r"observed at $_$ = $\bad{4$"} <= texts(figure)
+    assert type(figure) is Figure and dict.__eq__(before, matplotlib.rcParams)
+
+
+def test_factors_mark_exactly_the_zeros():
+    matrix = np.array([[2, 0], [0, 0], [1e-9, 0], [0, 0], [0, 0]])
+    axes = plot.factors(model((5, 3), matrices=(matrix, np.ones((3, 2))))).axes[0]
+    _, first, _, dead = (
+        [tuple(path.get_extents().intervalx) for path in marks.get_paths()]
+        for marks in axes.collections
+    )
+    assert (first, dead) == ([(0.5, 1.5), (2.5, 4.5)], [(-0.5, 4.5)])
+    assert {"all zero", "80% exact zeros (orange)"} <= texts(axes)
+
+
+def test_the_core_is_unfolded_with_its_zeros_marked():
+    figure = plot.core(model(core=np.arange(8.0).reshape(2, 2, 2)))
+    np.testing.assert_array_equal(images(figure)[0], [[np.nan, 2, 1, 3], [4, 6, 5, 7]])
+    assert figure.axes[0].collections[0].get_offsets().tolist() == [[0, 0]]
+    assert [t.get_text() for t in figure.axes[0].get_xticklabels()] == ["0,0", "1,0", "0,1", "1,1"]
+
+
+def test_convergence_draws_the_history():
+    figure = plot.convergence(model())
+    np.testing.assert_array_equal([axes.lines[0].get_ydata() for axes in figure.axes], HISTORY)
+    assert [axes.get_yscale() for axes in figure.axes] == ["linear", "linear", "log"]
+
+
+def test_rank_scores_mark_the_choice():
+    ranks, scores = ((3, 2), (2, 2), (1, 2)), np.array([1, 1.01, 40])
+    figure = plot.rank_scores(RankSelection((2, 2), ranks, scores, np.array([0, 0.1, 50])))
+    line, chosen = figure.axes[0].lines
+    assert list(line.get_ydata()) == [40, 1.01, 1] and chosen.get_xydata().tolist() == [[1, 1.01]]
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("kind", ["nan", "mask", "masked", "entries"])
+def test_slices_show_the_data_beside_the_estimate(kind):
+    result = model((5, 4, 3, 6), dims=tuple("abcd"))
+    estimate = result.reconstruct()
+    full, seen = estimate + 1, np.random.default_rng(1).random(result.shape) < 0.5
+    data = {
+        "nan": np.where(seen, full, np.nan),
+        "mask": full,
+        "masked": np.ma.array(full, mask=~seen),
+        "entries": jsntd.Entries(np.argwhere(seen), full[seen], full.shape),
+    }[kind]
+    mask = seen if kind == "mask" else None
+    figure = plot.slices(result, data, mask=mask, modes=("d", 1), at=[(4, 2)])
+    observed, restored = images(figure)
+    np.testing.assert_allclose(observed, np.where(seen, full, np.nan)[4, :, 2].T)
+    np.testing.assert_allclose(restored, estimate[4, :, 2].T)
+    assert figure.axes[0].images[0].get_clim() == figure.axes[1].images[0].get_clim()
+
+
+def test_entries_too_large_to_densify_are_shown_as_block_means():
+    result = model((25_600, 256_000, 10**5))
+    entries = jsntd.Entries([[0, 1, 7], [99, 999, 7]], [2e5, 3e5], result.shape, "zero")
+    observed, restored = images(plot.slices(result, entries))
+    assert observed.shape == (256, 256) and observed[0, 0] == observed.sum() == 5
+    block = np.argwhere(np.ones((100, 1000, 1))) + np.array([0, 0, 7])
+    assert restored[0, 0] == pytest.approx(result.predict(block).mean())
+    assert len(plot.factors(result).axes[1].collections[0].get_paths()[0]) < 4000
+
+
+def test_a_matrix_with_nothing_in_it_still_draws():
+    dead = (np.zeros((1, 2)), -np.ones((3, 2)))
+    result = model((1, 3), core=np.zeros((2, 2)), matrices=dead, history=History([], [], []))
+    figure = render(plot.overview(result, np.full((1, 3), np.nan)))
+    assert {"all zero", "observed", "converged after 0 steps"} <= texts(figure)
+
+
+def test_a_given_figure_is_drawn_in():
+    figure = Figure()
+    assert plot.convergence(model(), figure=figure.subfigures(2)[0]) is figure
+    assert len(figure.axes) == 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"modes": (0, -3)}, "two different"),
+        ({"modes": ("day", 1)}, "two different"),
+        ({"at": 8}, "out of range"),
+        ({"at": [(1, 2)]}, r"indices in the modes \[2\]"),
+        ({"data": np.ones((12, 10))}, "the model has shape"),
+    ],
+)
+def test_wrong_slices_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        plot.slices(model(), **{"data": np.ones((12, 10, 8)), **options})
+
+
+def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    with pytest.raises(ImportError, match=r"jsntd\[plot\]"):
+        plot.factors(model())
