@@ -1,0 +1,144 @@
+"""The subcommands: info, fit, rank and show."""
+
+from typing import Any
+
+import click
+
+import jsntd as library
+from jsntd.cli import INTERRUPTED, flags, summaries
+from jsntd.cli.outputs import Outputs
+
+_RECONSTRUCTED = flags.output("reconstructed", "The estimate of every entry: .npy, .mat or .csv.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(library.__version__, message="jsntd %(version)s")
+def jsntd() -> None:
+    """Complete a noisy tensor with a sparse, nonnegative Tucker decomposition.
+
+    FILE is a NumPy, MATLAB or coordinate file, a long table, or a folder of images.
+
+    \b
+      jsntd info data.mat
+      jsntd fit data.mat --rank 5,5,5 --out model.npz --completed filled.csv
+      jsntd show model.npz --plot model.png
+    """
+
+
+@jsntd.command()
+@click.argument("file")
+@flags.reading
+def info(file: str, **reading: Any) -> None:
+    """Print what is read from a data file."""
+    click.echo(summaries.of_data(library.read(file, **reading)))
+
+
+def _deliver(result: Any, data: Any, outputs: Outputs) -> None:
+    # Files come before any printing, since a closed pipe ends the command.
+    outputs.write(result, data)
+    click.echo(summaries.of_model(result))
+    for path in outputs.paths.values():
+        click.echo(f"wrote {path}")
+
+
+def _noise(name: str | None, scale: float | None, start: Any) -> Any:
+    """The noise asked for, or else the kind in the model to start from."""
+    from jsntd.noise import NAMED
+
+    kind: Any = NAMED[name or "gaussian"] if name or start is None else type(start.noise)
+    if kind not in NAMED.values():
+        raise ValueError(
+            f"the model's noise is a user's own {start.noise.name}, whose code is not in the "
+            "file; give --noise, or go on in Python"
+        )
+    if scale is not None and kind is NAMED["poisson"]:
+        raise ValueError("Poisson noise has no scale; leave out --noise-scale")
+    return kind() if scale is None else kind(scale)
+
+
+@jsntd.command()
+@click.argument("file")
+@click.option("--rank", type=flags.RANK, help="One per mode (5,5,5), one number, or auto.")
+@click.option("--noise", type=flags.NOISE, help="By default gaussian.")
+@flags.output("out", "The model: .npz.")
+@flags.output("completed", "The data with its gaps filled: .npy, .mat or .csv.")
+@_RECONSTRUCTED
+@flags.output("plot", "Factors, core, slices and convergence: .png, .pdf, .svg or .jpg.")
+@click.option("--init", metavar="FILE", help="A model to go on from, with its rank and noise.")
+@click.option("--noise-scale", type=flags.POSITIVE, help="By default estimated.")
+@click.option("--sparsity", type=flags.SPARSITY, help="Nats per nonzero factor entry; auto.")
+@click.option("--core-sparsity", type=flags.NUMBER, help="The same for the core; none.")
+@click.option("--penalty", type=click.Choice(["l0", "l1"]), help="By default l0.")
+@click.option("--ridge", type=flags.RIDGE, help="The strength of the shrinkage; auto.")
+@click.option("--restarts", type=flags.COUNT, help="Random starts, of which the best is kept; 1.")
+@click.option("--max-iter", type=flags.COUNT, help="The most steps of the final stage.")
+@click.option("--tol", type=flags.NUMBER, help="The relative change at which to stop.")
+@flags.running
+@flags.reading
+def fit(file: str, init: str | None, noise: str | None, **given: Any) -> int:
+    """Fit a model to a data file.
+
+    Ctrl-C saves the best model so far, and --init goes on from it.
+    """
+    paths = {name: given.pop(name) for name in ("out", "completed", "reconstructed", "plot")}
+    reading, settings = flags.split(given)
+    if "rank" not in settings and init is None:
+        raise click.UsageError(
+            "Give --rank, such as --rank 5,5,5 or --rank auto.", click.get_current_context()
+        )
+    outputs = Outputs(**paths, max_memory=settings.get("max_memory"))
+    outputs.check_paths(file, init)
+    data = library.read(file, **reading)
+    outputs.check_sizes(data.shape)
+    start = None if init is None else library.load(init)
+    if start is not None:
+        if start.shape != data.shape:
+            raise ValueError(
+                f"{init} is a model of shape {start.shape}, but the data has shape {data.shape}; "
+                "give the file and the flags that it was fitted with"
+            )
+        settings.setdefault("rank", start.rank)
+    model = _noise(noise, settings.pop("noise_scale", None), start)
+    try:
+        result = library.fit(data, noise=model, init=start, **settings)
+    except library.Interrupted as stop:
+        path = outputs.save_model(stop.result)
+        click.echo(f"interrupted: saved the best model so far; go on with --init {path}", err=True)
+        return INTERRUPTED
+    _deliver(result, data, outputs)
+    if outputs.out is None:
+        click.echo("The model is not saved; --out model.npz keeps it.")
+    return 0
+
+
+@jsntd.command()
+@click.argument("file")
+@click.option("--noise", type=flags.NOISE, help="By default gaussian.")
+@click.option("--max-rank", type=flags.MAX_RANK, help="The highest to try: one, or one per mode.")
+@flags.output("plot", "The scores: .png, .pdf, .svg or .jpg.")
+@flags.running
+@flags.reading
+def rank(file: str, plot: str | None, **given: Any) -> None:
+    """Choose a rank for a data file on held-out entries."""
+    reading, settings = flags.split(given)
+    outputs = Outputs(plot=plot)
+    outputs.check_paths(file)
+    data = library.read(file, **reading)
+    selection = library.select_rank(data, **settings)
+    click.echo(summaries.of_ranks(selection))
+    if plot is not None:
+        outputs.save_figure(library.plot.rank_scores(selection))
+        click.echo(f"wrote {plot}")
+
+
+@jsntd.command()
+@click.argument("model")
+@_RECONSTRUCTED
+@flags.output("plot", "Factors, core and convergence: .png, .pdf, .svg or .jpg.")
+def show(model: str, reconstructed: str | None, plot: str | None) -> None:
+    """Print what a saved model holds."""
+    outputs = Outputs(reconstructed=reconstructed, plot=plot)
+    outputs.check_paths(model)
+    result = library.load(model)
+    outputs.check_sizes(result.shape)
+    _deliver(result, None, outputs)

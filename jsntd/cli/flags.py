@@ -1,0 +1,116 @@
+"""The flags that subcommands share, and how their values are parsed."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+_SIZE = re.compile(r"(.+?)\s*(?:([kmgt])(i?))?b?")
+
+
+class Parsed(click.ParamType):
+    """A value that `parse` makes of a flag's text, or else an error that says what is `wanted`."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any], wanted: str) -> None:
+        self.name, self.parse, self.wanted = name, parse, wanted
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self.parse(str(value).strip().lower())
+        except ValueError:
+            self.fail(f"{value!r} is not {self.wanted}.", param, ctx)
+
+
+def _number(text: str) -> float:
+    if not 0 <= (number := float(text)) < math.inf:
+        raise ValueError(text)
+    return number
+
+
+def _positive(text: str) -> float:
+    if not (number := _number(text)):
+        raise ValueError(text)
+    return number
+
+
+def _count(text: str) -> int:
+    if (count := int(text)) < 1:
+        raise ValueError(text)
+    return count
+
+
+def _bytes(text: str) -> float:
+    if not (found := _SIZE.fullmatch(text)):
+        raise ValueError(text)
+    return _positive(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ")
+
+
+def _per_mode(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    def each(text: str) -> Any:
+        values = tuple(map(parse, re.split(r"[,x]", text.strip("()[]"))))
+        return values if len(values) > 1 else values[0]
+
+    return each
+
+
+def _or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    return lambda text: text if text == "auto" else parse(text)
+
+
+_RANKS = "a whole number from 1 up, or one per mode as in 5,5,5"
+COUNT = Parsed("count", _count, "a whole number from 1 up")
+NUMBER = Parsed("number", _number, "a number from 0 up")
+POSITIVE = Parsed("number", _positive, "a number above 0")
+RANK = Parsed("rank", _or_auto(_per_mode(_count)), f"auto, {_RANKS}")
+MAX_RANK = Parsed("rank", _per_mode(_count), _RANKS)
+RIDGE = Parsed("number", _or_auto(_number), "auto or a number from 0 up")
+SPARSITY = Parsed("numbers", _or_auto(_per_mode(_number)), "auto, a number from 0 up, or a list")
+SIZE = Parsed("size", _bytes, "a size such as 4GB, or a number of bytes")
+NOISE = click.Choice(["gaussian", "laplace", "poisson"], case_sensitive=False)
+
+_READING = {
+    "variable": ("NAME", "The array in a .mat or .npz file, or the sheet of a workbook."),
+    "modes": ("A,B,C", "The columns that give the modes; WHEN:date and WHEN:hour split times."),
+    "value": ("COLUMN", "The column of values, or none if each row counts as 1."),
+    "unlisted": ("missing|zero", "What a cell with no row is."),
+    "missing": ("VALUES", "The values that mark a gap, such as 0 or -999."),
+    "duplicates": ("mean|sum", "How rows for the same cell combine."),
+    "index_base": ("0|1", "Where indices start."),
+    "encoding": ("NAME", "The encoding of text that is not Unicode, such as cp1251."),
+    "decimal": (".|,", "The decimal mark."),
+    "date_order": ("dmy|mdy|ymd", "The order in dates like 01/02/2024."),
+}
+
+
+def reading(command: Callable[..., Any]) -> Any:
+    """Give a command the options of `read`, which checks them itself."""
+    for name, (metavar, text) in reversed(_READING.items()):
+        command = click.option("--" + name.replace("_", "-"), metavar=metavar, help=text)(command)
+    return command
+
+
+def split(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Of the flags that were given, those for `read` and the rest."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    return {name: given.pop(name) for name in _READING if name in given}, given
+
+
+def running(command: Callable[..., Any]) -> Any:
+    """Give a command the options that `fit` and `select_rank` share."""
+    options = (
+        click.option("--seed", type=int, help="For the start and the held-out entries; 0."),
+        click.option("--max-memory", type=SIZE, help="Such as 4GB; by default what is free."),
+        click.option(
+            "--progress/--no-progress", default=None, help="By default, a bar on a terminal."
+        ),
+    )
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def output(name: str, text: str) -> Any:
+    """A flag that names a file to write."""
+    return click.option(f"--{name}", metavar="FILE", help=text)

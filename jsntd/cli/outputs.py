@@ -1,0 +1,146 @@
+"""The files that a command writes: checked before the work, and written model first."""
+
+import contextlib
+import math
+import os
+import secrets
+import signal
+import tempfile
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jsntd
+from jsntd.data.labelled import Labelled
+from jsntd.extras import require
+from jsntd.io import export
+from jsntd.io.atomic import check_writable, replacing
+from jsntd.io.guards import spell
+
+if TYPE_CHECKING:
+    from jsntd.fitting.result import Result
+
+_SUFFIXES = {
+    "out": (".npz",),
+    "completed": export.SUFFIXES,
+    "reconstructed": export.SUFFIXES,
+    "plot": (".png", ".pdf", ".svg", ".jpg", ".jpeg"),
+}
+# Bytes per entry at the peak: the estimate and a copy; or it, the data, the gaps and the outcome.
+_PEAK = {"reconstructed": 16, "completed": 27}
+
+
+def _same(first: str, second: str) -> bool:
+    one, other = (os.path.realpath(os.path.expanduser(path)) for path in (first, second))
+    with contextlib.suppress(OSError):
+        return os.path.samefile(one, other)
+    return os.path.normcase(one) == os.path.normcase(other)
+
+
+@contextlib.contextmanager
+def _undisturbed() -> Iterator[None]:
+    """Ignore Ctrl-C, which people press twice."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def _rescue(result: "Result") -> str:
+    """Save under a new name in the working folder, or else in the temporary one."""
+    name = f"jsntd-model-{secrets.token_hex(4)}.npz"
+    try:
+        result.save(name)
+    except OSError:
+        name = os.path.join(tempfile.gettempdir(), name)
+        result.save(name)
+    return name
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The path that each flag gave, or None."""
+
+    out: str | None = None
+    completed: str | None = None
+    reconstructed: str | None = None
+    plot: str | None = None
+    max_memory: float | None = None
+
+    @property
+    def paths(self) -> dict[str, str]:
+        return {flag: path for flag in _SUFFIXES if (path := getattr(self, flag)) is not None}
+
+    def check_paths(self, source: str, init: str | None = None) -> None:
+        """Refuse what cannot be written or would destroy a file; only --out may replace `init`."""
+        taken = {"the input": source}
+        for flag, path in self.paths.items():
+            for owner, other in taken.items():
+                if _same(path, other):
+                    raise ValueError(f"--{flag} {path} is the same file as {owner}; use another")
+            if flag != "out" and init is not None and _same(path, init):
+                raise ValueError(f"--{flag} {path} is the same file as --init; use another")
+            target = check_writable(path)
+            if (suffix := Path(path).suffix.lower()) not in _SUFFIXES[flag]:
+                raise ValueError(
+                    f"--{flag} {path} has an unknown suffix; end it in {', '.join(_SUFFIXES[flag])}"
+                )
+            if suffix in (".png", ".jpg", ".jpeg") and _same(str(target.parent), source):
+                raise ValueError(
+                    f"--{flag} {path} would become one of the input's images; use another folder"
+                )
+            taken[f"--{flag}"] = path
+        if self.plot is not None:
+            require("matplotlib", "plot")
+
+    def check_sizes(self, shape: tuple[int, ...]) -> None:
+        """Refuse a whole tensor that memory, the disk or the format would not hold."""
+        from jsntd.fitting.memory import memory_limit, refuse_above
+
+        for flag, path in self.paths.items():
+            if flag in _PEAK:
+                refuse_above(
+                    memory_limit(self.max_memory, on_device=False),
+                    _PEAK[flag] * math.prod(shape),
+                    f"--{flag}, a whole tensor of shape {spell(shape)},",
+                    "leave it out and use the saved model's predict(indices) in Python",
+                )
+                export.check_export(path, shape, 8)
+
+    def save_model(self, result: "Result") -> str:
+        """Save the model, under a new name if there is no --out, and say where it is."""
+        with _undisturbed():
+            if self.out is None:
+                return _rescue(result)
+            try:
+                result.save(self.out)
+            except OSError as error:
+                raise OSError(f"{error}; the model is saved as {_rescue(result)}") from error
+            return self.out
+
+    def save_figure(self, figure: Any) -> None:
+        path = self.paths["plot"]
+        with replacing(path) as stream:
+            figure.savefig(stream, format=Path(path).suffix[1:].lower())
+
+    def write(self, result: "Result", data: Labelled | None) -> None:
+        """Write every file that was asked for, the model first."""
+        if self.out is not None:
+            self.save_model(result)
+        plain, limit = replace(result, from_xarray=False), self.max_memory
+        for flag, path in self.paths.items():
+            if flag == "plot":
+                self.save_figure(jsntd.plot.overview(plain, data))
+            elif flag != "out":
+                if flag == "completed":
+                    tensor = plain.impute(data, max_memory=limit)
+                else:
+                    tensor = plain.reconstruct(max_memory=limit)
+                export.export(Labelled(tensor, result.dims, result.coords), path)
+                del tensor  # before the next one is formed

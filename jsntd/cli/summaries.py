@@ -1,0 +1,97 @@
+"""What the command prints about data, a model and a search for a rank."""
+
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jsntd.data.entries import Entries
+from jsntd.data.labelled import Labelled
+from jsntd.io.labels import brief, mode_names, own_labels
+
+if TYPE_CHECKING:
+    from jsntd.fitting.rank import RankSelection
+    from jsntd.fitting.result import Result
+
+Rows = list[tuple[str, str]]
+
+
+def _table(rows: Rows) -> str:
+    width = max(len(name) for name, _ in rows)
+    return "\n".join(f"{name:{width}}  {text}" for name, text in rows)
+
+
+def _commas(numbers: Iterable[float]) -> str:
+    return ",".join(f"{number:.4g}" for number in numbers)
+
+
+def _modes(source: Any) -> Rows:
+    rows = [("shape", " x ".join(map(str, source.shape)))]
+    for mode, name in enumerate(mode_names(source) if source.dims else ()):
+        text = f"{brief(np.array([name]), 40)[0]} ({source.shape[mode]})"
+        if (labels := own_labels(source, mode)) is not None:
+            shown = brief(labels if len(labels) <= 6 else labels[[0, 1, 2, -1]], 32)
+            text += ": " + ", ".join(shown if len(labels) <= 6 else [*shown[:3], "...", shown[3]])
+        rows.append((f"mode {mode}", text))
+    return rows
+
+
+def of_data(source: Labelled) -> str:
+    """Shape, labels, share observed, range and sum. A list of entries is never made dense."""
+    data, cells = source.data, math.prod(source.shape)
+    stored = data.values if isinstance(data, Entries) else data
+    values = stored[~np.isnan(stored)]
+    zeros = cells - stored.size if isinstance(data, Entries) and data.unlisted == "zero" else 0
+    count = values.size + zeros
+    share = f"{100 * count / cells:.3g}"
+    share = "over 99.9" if share == "100" and count < cells else share
+    rows = [*_modes(source), ("observed", f"{count:,} of {cells:,} ({share}%)")]
+    if isinstance(data, Entries):
+        rows.append(("listed", f"{stored.size:,}; the rest are {data.unlisted}"))
+    if count:
+        ends = [*([values.min(), values.max()] if values.size else []), *([0] if zeros else [])]
+        rows.append(("range", f"{min(ends):.7g} to {max(ends):.7g}"))
+        with np.errstate(over="ignore", invalid="ignore"):
+            rows.append(("sum", f"{values.sum(dtype=float):.12g}"))
+        rows.append(("zeros", f"{np.count_nonzero(values == 0) + zeros:,}"))
+    if negative := np.count_nonzero(values < 0):
+        rows.append(("negative", f"{negative:,}"))
+    return _table(rows)
+
+
+def of_model(result: "Result") -> str:
+    """The settings and the outcome of a fit."""
+    from jsntd.io.saved_noise import describe
+
+    noise, parameters = describe(result.noise)
+    for name, value in parameters.items():
+        if value.ndim == 0 and value.dtype.kind in "iuf":
+            noise += f", {name} {value:.4g}"
+    zeros = ", ".join(f"{np.mean(matrix == 0):.0%}" for matrix in result.matrices)
+    rows = [
+        *_modes(result),
+        ("rank", ",".join(map(str, result.rank))),
+        ("noise", noise),
+        ("sparsity", f"{_commas(result.sparsity)} ({result.penalty})"),
+        ("ridge", f"{result.ridge:.4g}"),
+        ("zeros", f"{zeros} of the factors; {np.mean(result.core == 0):.0%} of the core"),
+        ("status", f"{result.status.name.lower()} after {result.n_iter} steps"),
+    ]
+    measures = {
+        "core sparsity": result.core_sparsity,
+        "residual": result.history.residual[-1] if result.n_iter else None,
+        "held-out loss": result.held_out_loss,
+        "agreement": result.agreement,
+        "infeasibility": result.infeasibility,
+    }
+    return _table(rows + [(name, f"{x:.4g}") for name, x in measures.items() if x is not None])
+
+
+def of_ranks(selection: "RankSelection") -> str:
+    """Each rank's score, and the choice in the form that --rank takes."""
+    rows = [("rank", "held-out loss / the least")]
+    for rank, score, error in zip(selection.ranks, selection.scores, selection.errors):
+        mark = "  <- chosen" if rank == selection.rank else ""
+        rows.append((_commas(rank), f"{score:.4f} +- {error:.4f}{mark}"))
+    return f"{_table(rows)}\nchosen: --rank {_commas(selection.rank)}"

@@ -1,0 +1,253 @@
+import inspect
+import os
+import shlex
+import signal
+import subprocess
+import sys
+import threading
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jsntd
+from jsntd.admm.state import History
+from jsntd.cli import commands, main
+from jsntd.fitting.rank import RankSelection
+from jsntd.io.saved_noise import SavedNoise
+
+SIGMA = 0.02
+_rng = np.random.default_rng(0)
+CORE, *FACTORS = (_rng.random(shape) for shape in [(2, 2, 2), (12, 2), (10, 2), (8, 2)])
+TRUTH = np.einsum("abc,ia,jb,kc->ijk", CORE, *FACTORS)
+Y = np.where(_rng.random(TRUTH.shape) < 0.7, _rng.normal(TRUTH, SIGMA), np.nan)
+MODEL = jsntd.Result(
+    CORE, tuple(FACTORS), jsntd.Status.CONVERGED, History(*np.ones((3, 4))), jsntd.Laplace(0.5),
+    (1.0, 2.0, 3.0), 0.25,
+)  # fmt: skip
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a command line beside y.npy and saved.npz; gives its status, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+    np.save("y.npy", Y)
+    MODEL.save("saved.npz")
+    return lambda line: (main(shlex.split(line)), *capsys.readouterr())
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The settings of each fit, which returns MODEL at once."""
+    seen = []
+    monkeypatch.setitem(vars(jsntd), "fit", lambda data, **given: seen.append(given) or MODEL)
+    return seen
+
+
+def fields(out):
+    return dict(map(str.strip, line.split("  ", 1)) for line in out.splitlines() if "  " in line)
+
+
+def error_of(estimate):
+    return np.sqrt(np.mean((estimate - TRUTH) ** 2))
+
+
+def test_info_prints_what_was_read(run):
+    Path("t.csv").write_text(
+        "shop;when;n\nSüd;01/02/2024 09:00;1,5\nSüd;01/02/2024 10:00;2\n"
+        "Nord;02/02/2024 09:00;-1\nNord;01/02/2024 09:00;-999\n",
+        "cp1252",
+    )
+    flags = "--modes shop,when:date --value n --missing -999 --duplicates sum --date-order dmy"
+    status, out, err = run(f"info t.csv {flags} --decimal , --encoding cp1252")
+    assert (status, err) == (0, "")
+    assert fields(out) == {
+        "shape": "2 x 2",
+        "mode 0": "shop (2): Nord, Süd",
+        "mode 1": "when:date (2): 2024-02-01, 2024-02-02",
+        "observed": "2 of 4 (50%)",
+        "range": "-1 to 3.5",
+        "sum": "2.5",
+        "zeros": "0",
+        "negative": "1",
+    }
+    status, _, err = run(f"info t.csv {flags}")
+    assert status == 0 and err.startswith("warning: ") and err.count("\n") == 1
+
+
+def test_info_does_not_densify(run, real_data):
+    found = fields(run(f"info '{real_data}/openflight_rectangle.txt'")[1])
+    assert (found["shape"], found["range"]) == ("539 x 3478 x 3478", "0 to 1")
+    assert (found["sum"], found["listed"]) == ("51982", "51,982; the rest are zero")
+
+
+def test_every_option_of_read_is_a_flag():
+    options = set(inspect.signature(jsntd.read).parameters) - {"path"}
+    for command in (commands.info, commands.fit, commands.rank):
+        assert options <= {flag.name for flag in command.params}
+
+
+def test_help_and_info_do_not_import_jax(run):
+    code = (
+        "import sys; from jsntd.cli import main\n"
+        "for line in ('', '--help', '--version', 'fit --help', 'info y.npy'):\n"
+        "    assert main(line.split()) == 0\n"
+        "assert not {'jax', 'matplotlib'} & set(sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0 and "12 x 10 x 8" in done.stdout, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("module", "line", "extra"),
+    [("click", "--help", "cli"), ("matplotlib", "fit y.npy --rank 2 --plot p.png", "plot")],
+)
+def test_a_missing_extra_gives_the_line_that_installs_it(run, monkeypatch, module, line, extra):
+    monkeypatch.setitem(sys.modules, module, None)
+    status, _, err = run(line)
+    assert status == 1 and f'pip install "jsntd[{extra}]"' in err and err.count("\n") == 1
+
+
+def test_fit_writes_the_model_and_the_tensors(run):
+    status, out, err = run("fit y.npy --rank 2 --out m.npz --completed c.csv --reconstructed r.mat")
+    assert (status, err, fields(out)["rank"]) == (0, "", "2,2,2")
+    estimate = jsntd.load("m.npz").reconstruct()
+    assert error_of(estimate) < SIGMA / 2
+    np.testing.assert_array_equal(jsntd.read("r.mat").data, estimate)
+    np.testing.assert_array_equal(jsntd.read("c.csv").data, np.where(np.isnan(Y), estimate, Y))
+
+
+def test_a_fit_that_stops_early_warns_in_one_line(run):
+    status, out, err = run("fit y.npy --rank 2,2,2 --max-iter 1 --tol 0")
+    assert status == 0 and "not saved" in out and err.count("\n") == 1
+    assert err.startswith("warning: ") and "raise --max-iter or --tol" in err
+
+
+def test_flags_reach_fit(run, calls):
+    run(
+        "fit y.npy --rank auto --noise Laplace --noise-scale 2 --sparsity 1,0,2.5 --ridge 0 "
+        "--seed 3 --restarts 2 --max-memory 1.5GiB --penalty l1 --core-sparsity 1 --no-progress"
+    )
+    assert calls.pop() == dict(
+        rank="auto", noise=jsntd.Laplace(2), sparsity=(1, 0, 2.5), ridge=0, seed=3, restarts=2,
+        max_memory=1.5 * 2**30, penalty="l1", core_sparsity=1, progress=False, init=None,
+    )  # fmt: skip
+    assert run("fit y.npy --init saved.npz --out saved.npz")[0] == 0
+    assert (calls[0]["rank"], calls[0]["noise"]) == ((2, 2, 2), jsntd.Laplace())
+    np.testing.assert_array_equal(calls[0]["init"].core, CORE)
+
+
+@pytest.mark.parametrize(
+    ("line", "wanted", "message"),
+    [
+        ("fits y.npy", 2, "No such command"),
+        ("fit y.npy", 2, "Give --rank"),
+        ("fit y.npy --rank 2,0", 2, "as in 5,5,5"),
+        ("fit y.npy --rank 2 --noise cauchy", 2, "'poisson'"),
+        ("fit y.npy --rank 2 --tol nan", 2, "a number from 0 up"),
+        ("fit y.npy --rank 2 --max-memory lots", 2, "such as 4GB"),
+        ("fit y.npy --rank 2 --noise poisson --noise-scale 1", 1, "has no scale"),
+        ("fit absent.npy --rank 2", 1, "does not exist"),
+        ("fit y.npy --rank 2 --modes a,b", 1, "does not apply"),
+        ("fit y.npy --rank 2 --out absent/m.npz", 1, "folder of absent/m.npz does not exist"),
+        ("fit y.npy --rank 2 --out .", 1, "names a folder"),
+        ("fit y.npy --rank 2 --out m.mat", 1, "end it in .npz"),
+        ("fit y.npy --rank 2 --completed c.xlsx", 1, "end it in .npy, .mat, .csv"),
+        ("fit y.npy --rank 2 --completed ./y.npy", 1, "same file as the input"),
+        ("fit y.npy --rank 2 --completed link.npy", 1, "same file as the input"),
+        ("fit y.npy --rank 2 --completed c.csv --reconstructed c.csv", 1, "as --completed"),
+        ("fit . --rank 2 --plot p.png", 1, "one of the input's images"),
+        ("fit huge.tns --rank 2 --completed c.npy", 1, "--completed, a whole tensor"),
+        ("fit huge.tns --init saved.npz", 1, "model of shape (12, 10, 8)"),
+        ("fit y.npy --init own.npz", 1, "own Huber"),
+        ("fit y.npy --init y.npy", 1, "not a saved model"),
+        ("rank y.npy --plot p.txt", 1, "end it in .png"),
+        ("rank y.npy --max-rank 2,2", 1, "one rank per mode"),
+        ("rank y.npy --max-memory 1kB", 1, "with --max-memory or"),
+        ("info saved.npz", 1, "jsntd show"),
+        ("show y.npy", 1, "jsntd info"),
+    ],
+)
+def test_a_mistake_gives_one_line_before_any_fit(run, calls, line, wanted, message):
+    os.symlink("y.npy", "link.npy")
+    Path("huge.tns").write_text("1 1 1 1\n90000 90000 90000 1\n")
+    replace(MODEL, noise=SavedNoise("Huber", {})).save("own.npz")
+    before = sorted(os.listdir())
+    status, out, err = run(line)
+    assert (status, out, err.count("\n"), calls) == (wanted, "", 1, [])
+    assert err.startswith("error: ") and message in err and sorted(os.listdir()) == before
+
+
+def test_an_unwritable_folder_is_refused_before_the_fit(run, calls, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(Path, "touch", refuse)
+    status, _, err = run("fit y.npy --rank 2 --out m.npz")
+    assert (status, calls) == (1, []) and "m.npz cannot be written (Permission denied)" in err
+
+
+@pytest.mark.parametrize("outputs", ["--out m.npz --completed gone/c.npy", "--out gone/m.npz"])
+def test_the_model_outlives_a_folder_that_vanishes_during_the_fit(run, monkeypatch, outputs):
+    os.mkdir("gone")
+    monkeypatch.setitem(vars(jsntd), "fit", lambda *_, **__: os.rmdir("gone") or MODEL)
+    status, _, err = run(f"fit y.npy --rank 2 {outputs}")
+    (kept,) = set(os.listdir()) - {"y.npy", "saved.npz"}
+    assert status == 1 and (kept == "m.npz" or f"saved as {kept}" in err)
+    np.testing.assert_array_equal(jsntd.load(kept).core, CORE)
+
+
+def test_show_prints_and_draws_a_model(run):
+    status, out, _ = run("show saved.npz --plot p.svg --reconstructed r.npy")
+    found = fields(out)
+    assert (status, found["noise"], found["sparsity"]) == (0, "laplace, scale 0.5", "1,2,3 (l0)")
+    assert found["status"] == "converged after 4 steps" and "<svg" in Path("p.svg").read_text()
+    np.testing.assert_allclose(np.load("r.npy"), TRUTH)
+
+
+def test_rank_prints_the_scores_and_the_choice(run, monkeypatch):
+    def select(data, **given):
+        assert data.shape == Y.shape and given == {"max_rank": 3, "noise": "poisson"}
+        return RankSelection((2, 2, 2), ((3, 2, 2), (2, 2, 2)), np.array([1, 1.01]), np.ones(2) / 8)
+
+    monkeypatch.setitem(vars(jsntd), "select_rank", select)
+    status, out, _ = run("rank y.npy --max-rank 3 --noise poisson --plot p.png")
+    assert status == 0 and fields(out)["2,2,2"] == "1.0100 +- 0.1250  <- chosen"
+    assert "chosen: --rank 2,2,2" in out and Path("p.png").read_bytes().startswith(b"\x89PNG")
+
+
+# `python -m jsntd`, with a fit that waits in its final stage. The handler is set because a
+# background job inherits an ignored SIGINT.
+SLOW_COMMAND = """
+import functools, runpy, signal, sys, time, jsntd
+
+def wait(stage, steps):
+    print(stage, file=sys.stderr, flush=True)
+    time.sleep(240 * (stage == "fitting"))
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+jsntd.fit = functools.partial(jsntd.fit, progress=wait)
+runpy.run_module("jsntd", run_name="__main__")
+"""
+
+
+def test_ctrl_c_saves_the_model_and_init_goes_on(run):
+    command = [sys.executable, "-c", SLOW_COMMAND, "fit", "y.npy", "--rank=2", "--out=m.npz"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        watchdog = threading.Timer(240, process.kill)
+        watchdog.start()
+        try:
+            assert "fitting\n" in process.stderr
+            process.send_signal(signal.SIGINT)
+            err = process.stderr.read()
+            assert process.wait() == 130
+        finally:
+            watchdog.cancel()
+            process.kill()
+    assert "go on with --init m.npz" in err and "Traceback" not in err
+    stopped = jsntd.load("m.npz")
+    assert stopped.status == jsntd.Status.INTERRUPTED and error_of(stopped.reconstruct()) < SIGMA
+    assert run("fit y.npy --init m.npz --out m.npz")[0] == 0
+    finished = jsntd.load("m.npz")
+    assert finished.converged and error_of(finished.reconstruct()) < SIGMA / 2
