@@ -1,0 +1,1 @@
+"""The demo, the benchmarks and the study of the paper. Run each with `python -m`."""
