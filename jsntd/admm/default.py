@@ -84,6 +84,16 @@ def _overshoot(
     return jnp.where(problem.settings.signed | (new <= 0), new, further)
 
 
+def _l1_slope(grams: Array, old: Array) -> Array:
+    """The gradient of each column's l1 norm at a fixed l2 norm, in standard errors of an entry.
+
+    A free l2 norm would let the penalty be escaped by moving the column's scale into the core.
+    """
+    per_error = jnp.sqrt(diagonals(grams).clip(0))
+    total, squares = (jnp.sum(a, 1, keepdims=True) for a in (per_error * old, old**2))
+    return per_error - old * divide(total, squares)
+
+
 def update_factor(
     problem: Problem, state: State, factors: Factors, target: Target, mode: int
 ) -> tuple[Array, Array]:
@@ -99,12 +109,16 @@ def update_factor(
     grams = grams + ridge + blur * weights[None, None]
     sparsity = jnp.where(settings.signed, 0, settings.sparsity[mode] / target.dispersion)
     if problem.penalty == "l1":
-        right, sparsity = right - sparsity * jnp.sqrt(diagonals(grams).clip(0)), 0 * sparsity
+        right, sparsity = right - sparsity * _l1_slope(grams, old), 0 * sparsity
     inertia = _INERTIA(state.iteration).astype(old.dtype)
     rows, upper = solve_rows(grams, right, old, sparsity, settings.signed, inertia), None
     if bounds.factors is not None and (bounds.core is not None or "core" in problem.fixed):
         upper = bounds.factors[mode]
         rows = jnp.where(settings.signed, rows, box_rows(grams, right, rows, upper))
+    if "core" in problem.fixed:
+        # From a random point a whole column can hit zero at once, and with a held core its
+        # partners in the other modes then follow. So a rough fit only approaches zero.
+        rows = jnp.where(settings.rough, jnp.maximum(rows, old / 3), rows)
     return _overshoot(problem, state, old, rows, upper).T, weights
 
 

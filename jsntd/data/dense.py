@@ -29,7 +29,7 @@ def _pair_products(rows: Array) -> Array:
 
 
 def _take(array: Array, index: np.ndarray) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _moments(weight: Array, factors: Factors, mode: int) -> Array:

@@ -29,7 +29,7 @@ def padded_length(count: int) -> int:
 
 def _rows(factors: Factors, index: Array) -> list[Array]:
     return [
-        factor.at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        jnp.asarray(factor).at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
         for factor, at in zip(factors, index)
     ]
 

@@ -9,12 +9,13 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jsntd.admm.default import change_basis, column_scales, within_bounds
 from jsntd.admm.problem import Problem
 from jsntd.admm.shrinkage import no_shrinkage
-from jsntd.admm.state import State
+from jsntd.admm.state import State, select
 from jsntd.tensor import (
     cholesky,
     divide,
@@ -103,6 +104,10 @@ def rebase(problem: Problem, state: State) -> State:
     core *= jnp.sqrt(
         divide(squared_norm(state.scaled_core, state.factors), squared_norm(core, clipped))
     )
+    # After a non-finite step there is no basis to find, only the last good blocks to clip.
+    plain = jax.tree.map(lambda a: a.clip(0), (state.scaled_core, state.factors))
+    found = jnp.isfinite(optax.tree.norm((core, clipped), ord=jnp.inf))
+    core, clipped = select(found, (core, clipped), plain)
     inner = inner._replace(shrinkage=no_shrinkage(core))
     feasible = replace(turned, scaled_core=core, factors=clipped, inner=inner)
     return within_bounds(problem.with_settings(signed=False), feasible)

@@ -41,7 +41,7 @@ def _compiled(function: Callable[..., Any], batched: bool) -> Callable[..., Any]
     return jax.jit(jax.vmap(function) if batched else function, compiler_options=_compiler_options())
 
 
-def _block(problem: Problem, state: State, fresh: Array, steps: Array) -> tuple[State, Array]:
+def run_block(problem: Problem, state: State, fresh: Array, steps: Array) -> tuple[State, Array]:
     """Some steps of a stage, and whether the stage has more."""
     bare = replace(state, inner=None)
     state = replace(select(fresh, restarted(bare), bare), inner=state.inner)
@@ -85,7 +85,7 @@ class Runner:
         steps = np.int32(np.clip(_BLOCK_WORK // problem.data.values.size, 1, 50))
         fresh, more, done = True, True, 0
         while more:
-            state, flags = self(_block, problem, state, self.each(fresh), self.each(steps))
+            state, flags = self(run_block, problem, state, self.each(fresh), self.each(steps))
             fresh, more = False, self.any(flags)
             if keep:
                 self.last = state, problem.settings
@@ -105,4 +105,4 @@ class TracedRunner(Runner):
         return True
 
     def stage(self, name: str, problem: Problem, state: State, keep: bool = True) -> State:
-        return self(_block, problem, state, jnp.bool_(True), problem.settings.max_iter)[0]
+        return self(run_block, problem, state, jnp.bool_(True), problem.settings.max_iter)[0]

@@ -112,7 +112,7 @@ def _review(
         max_iter=jnp.where(following == _DONE, 0, chosen.max_iter),
     )
     # Dense fits drift from the sparsest basis, which the start is still in.
-    onward = select((following == _SPARSITY) & (not problem.warm), start, best)
+    onward = select(following == _SPARSITY, start, best)
     return Search(best, chosen, loss, trying, following), onward, following != _DONE
 
 

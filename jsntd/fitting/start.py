@@ -25,6 +25,7 @@ from jsntd.tensor import along, divide, outer, unstack
 
 # Shrinkage starts low, as it would remove components that have not yet grown.
 _SPROUT = {"ridge": 0.02, "max_iter": 6, "precision": 0.03}
+_SLOW_SPROUT = {"ridge": 0.02, "max_iter": 100, "precision": 0.01}  # for nonnegative blocks
 _SUBSPACES = {"ridge": 0.25, "max_iter": 40, "precision": 0.03}
 _SETTLE = {"ridge": 0.1, "max_iter": 30, "precision": 0.1}
 
@@ -67,10 +68,9 @@ def _cleaned(data: Observations, state: State) -> Observations:
 
 def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
     """Fit by least squares, with signed blocks unless the core is held."""
-    rough = problem.with_settings(
-        signed="core" not in problem.fixed, rough=True, sparsity=0, core_sparsity=0
-    )
-    state = run.stage("start", rough.with_settings(**_SPROUT), state)
+    signed = "core" not in problem.fixed
+    rough = problem.with_settings(signed=signed, rough=True, sparsity=0, core_sparsity=0)
+    state = run.stage("start", rough.with_settings(**_SPROUT if signed else _SLOW_SPROUT), state)
     return run.stage("start", rough.with_settings(**_SUBSPACES), state)
 
 

@@ -1,0 +1,185 @@
+"""Each block update against a solve with explicit Kronecker products, in float64."""
+
+import itertools
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import lsq_linear, nnls
+
+import jsntd
+from jsntd import tensor
+from jsntd.admm.core import update_core
+from jsntd.admm.default import update_factor
+from jsntd.admm.likelihood import split_likelihood
+from jsntd.admm.rows import box_rows, solve_rows
+from jsntd.admm.shrinkage import update_shrinkage
+from jsntd.admm.target import Target, Zeros
+from jsntd.data import dense
+from jsntd.fitting.start import first_state
+from tests.cases import distance, draw, kron, product
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+def blocks(rng, shape, rank):
+    return rng.random(rank), tuple(rng.random((n, r)) for n, r in zip(shape, rank))
+
+
+def unfolded(array, mode):
+    return np.moveaxis(array, mode, 0).reshape(array.shape[mode], -1)
+
+
+def design(core, factors, mode):
+    return kron(factors[:mode] + factors[mode + 1 :]) @ unfolded(core, mode).T
+
+
+def test_kronecker_solve_and_relative_change():
+    rng = np.random.default_rng(0)
+    core, factors = blocks(rng, (5, 4, 6), (2, 3, 4))
+    grams = [a.T @ a for a in factors]
+    wanted = np.linalg.solve(kron(grams) + 0.3 * np.eye(24), core.ravel())
+    assert distance(jax.jit(tensor.kronecker_solve)(grams, 0.3, core).ravel(), wanted) < 1e-12
+
+    old = jax.tree.map(np.float32, (core, factors))
+    new = jax.tree.map(lambda a: np.float32(a + 1e-5 * rng.normal(size=a.shape)), old)
+    found = jax.jit(tensor.relative_change)(*old, *new)
+    assert found.dtype == np.float32
+    assert found == pytest.approx(distance(product(*new), product(*old)), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank", "storage"),
+    [
+        ((7, 6), (2, 3), "dense"),
+        ((9, 8, 7), (2, 3, 2), "dense"),
+        ((4, 5, 3), (3, 4, 2), "dense"),
+        ((4, 5, 3), (3, 4, 2), "row by row"),
+        ((5, 4, 4, 5), (2, 1, 2, 2), "dense"),
+        ((5, 4, 3, 2), (2, 3, 2, 2), "missing"),
+        ((5, 4, 3), (2, 3, 2), "zero"),
+    ],
+)
+def test_normal_equations(shape, rank, storage, monkeypatch):
+    rng = np.random.default_rng(1)
+    core, factors = blocks(rng, shape, rank)
+    seen = rng.random(shape) < 0.6
+    weight, pull = seen * rng.random(shape), seen * rng.normal(size=shape)
+    source, stored, zeros = pull, (weight, pull), None
+    if storage == "row by row":
+        monkeypatch.setattr(dense, "_SMALL", 0)
+    if storage in ("missing", "zero"):
+        source = jsntd.Entries(np.argwhere(seen), pull[seen], shape, storage)
+    data = jsntd.make_problem(source, rank).data
+    if storage in ("missing", "zero"):
+        stored = [np.pad(a[seen], (0, len(data.values) - seen.sum())) for a in stored]
+    if storage == "zero":
+        zeros, weight, pull = Zeros(0.4, -0.7), weight + 0.4 * ~seen, pull - 0.7 * ~seen
+
+    @jax.jit
+    def systems(*stored):
+        target = Target(data, 1.0, *stored, zeros, 1.0)
+        rows = [target.row_systems(core, factors, mode) for mode in range(len(shape))]
+        return rows, target.project(factors), target.curvature(core, factors)
+
+    rows, right, image = systems(*stored)
+    for mode, (grams, sides) in enumerate(rows):
+        z = design(core, factors, mode)
+        assert distance(grams, np.einsum("im,ma,mb->abi", unfolded(weight, mode), z, z)) < 1e-12
+        assert distance(sides, (unfolded(pull, mode) @ z).T) < 1e-12
+    whole = kron(factors)
+    assert distance(right.ravel(), whole.T @ pull.ravel()) < 1e-12
+    assert distance(image.ravel(), whole.T @ (weight.ravel() * (whole @ core.ravel()))) < 1e-12
+
+
+def row_problems(count=200, size=5):
+    rng = np.random.default_rng(2)
+    z = rng.random((count, 30, size))
+    wanted = rng.random((count, size)) * (rng.random((count, size)) < 0.4)
+    y = 10 * (np.einsum("ima,ia->im", z, wanted) + 0.1 * rng.normal(size=(count, 30)))
+    z = 10 * z
+    return z, y, np.einsum("ima,imb->abi", z, z), np.einsum("ima,im->ai", z, y)
+
+
+def test_rows_solve_signed_nonnegative_and_boxed_least_squares():
+    z, y, grams, right = row_problems()
+    solve = jax.jit(solve_rows)
+    for old in (np.zeros_like(right), np.ones_like(right)):
+        signed, positive = (solve(grams, right, old, 0.0, flag, 0.0) for flag in (True, False))
+        assert distance(signed.T, [np.linalg.lstsq(a, b)[0] for a, b in zip(z, y)]) < 1e-9
+        assert distance(positive.T, [nnls(a, b)[0] for a, b in zip(z, y)]) < 1e-9
+    boxed = np.asarray(jax.jit(box_rows)(grams, right, positive, 0.5)).T
+    for a, b, row, support in zip(z, y, boxed, np.asarray(positive).T > 0):
+        if support.any():
+            assert np.abs(row[support] - lsq_linear(a[:, support], b, (0, 0.5)).x).max() < 5e-3
+
+
+def test_sparse_rows_match_a_search_of_every_support():
+    z, y, grams, right = row_problems()
+    rows = np.asarray(jax.jit(solve_rows)(grams, right, np.ones_like(right), 3.0, False, 0.0)).T
+
+    def objective(a, b, row):
+        return np.sum((a @ row - b) ** 2) / 2 + 3 * np.count_nonzero(row)
+
+    supports = np.array(list(itertools.product([0.0, 1.0], repeat=5)))
+    gaps = np.array(
+        [
+            objective(a, b, row) - min(objective(a, b, nnls(a * s, b)[0]) for s in supports)
+            for a, b, row in zip(z, y, rows)
+        ]
+    )
+    assert (rows >= 0).all()
+    assert gaps.min() > -1e-8
+    assert np.mean(gaps < 1e-8) > 0.97  # the search is greedy, so a rare swap is missed
+
+
+@pytest.fixture
+def started():
+    case = draw(level=0.2)
+    problem = jsntd.make_problem(case.y, 2, ridge=0, init=(case.core, case.factors))
+    state = jax.jit(first_state)(problem, np.uint32(0))
+    return case.y / problem.unit, problem, state, np.asarray(state.scaled_core), tuple(case.factors)
+
+
+def test_factor_update_is_nonnegative_least_squares_on_the_observed_entries(started):
+    y, problem, state, core, factors = started
+
+    @jax.jit
+    def updates(state):
+        target = split_likelihood(problem, state)[0].target
+        return [update_factor(problem, state, state.factors, target, k)[0] for k in range(3)]
+
+    for mode, found in enumerate(updates(state)):
+        z = design(core, factors, mode)
+        wanted = [nnls(z[~np.isnan(row)], row[~np.isnan(row)])[0] for row in unfolded(y, mode)]
+        assert distance(found, wanted) < 1e-9
+
+
+def test_core_updates_reach_the_nonnegative_least_squares_core(started):
+    y, problem, state, _, factors = started
+    y = (
+        np.asarray(y)
+        - 0.6 * product(np.eye(8)[3].reshape(2, 2, 2), factors) * state.scaled_core.max()
+    )
+    problem = replace(problem, data=replace(problem.data, values=np.nan_to_num(y)))
+
+    @jax.jit
+    def update(core):
+        target = split_likelihood(problem, state)[0].target
+        image, inner = target.curvature(core, factors), state.inner
+        _, model = update_shrinkage(
+            problem, inner.shrinkage, core, factors, inner.row_weights, (core * image).sum()
+        )
+        return update_core(problem, core, factors, target, image - target.project(factors), model)
+
+    core, seen = state.scaled_core, ~np.isnan(y).ravel()
+    for _ in range(30):
+        core = update(core)
+    wanted = nnls(kron(factors)[seen], y.ravel()[seen])[0]
+    assert (wanted == 0).any()
+    assert distance(core.ravel(), wanted) < 1e-6

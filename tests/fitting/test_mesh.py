@@ -1,0 +1,43 @@
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+def launch(*arguments):
+    command = [sys.executable, "-m", "tests.fitting.on_devices", *map(str, arguments)]
+    return subprocess.Popen(
+        command, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE, text=True
+    )
+
+
+def findings(*processes):
+    try:
+        outputs = [process.communicate(timeout=400)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(processes)
+    return [json.loads(output.splitlines()[-1]) for output in outputs]
+
+
+def test_four_devices_give_the_one_device_result_and_hold_only_their_share():
+    (found,) = findings(launch())
+    assert max(found["dense"], found["entries"], found["trials"]) < 1e-3
+    for layout in found["layouts"]:
+        assert layout["large"] >= 3
+        assert layout["share"] == pytest.approx(0.25)
+        assert layout["moved"] <= 37 * 2 * 3  # one factor's normal equations, of 24,420 entries
+
+
+def test_two_processes_each_with_its_own_part():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    first, second = findings(launch(0, port), launch(1, port))
+    assert max(found[kind] for found in (first, second) for kind in ("dense", "entries")) < 1e-3
+    assert "process 1 refused" in first["error"]
+    assert "infinite" in second["error"]
