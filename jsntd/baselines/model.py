@@ -1,0 +1,134 @@
+"""What the two comparison models share: a product of two factors, its shrinkage and its stop.
+
+`state.factors` holds a dense A, (n1, r, n3), and a sparse B, (r, n2, n3). The matrix model is the
+case n3 = 1. In each Fourier slice the shrinkage is
+
+    ridge * knee * logdet(I + (A^H A + B B^H) / (2 knee)),
+
+which acts on singular values as a nuclear norm below the knee, and lets larger ones go almost free.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsntd.admm.likelihood import split_likelihood, stiffness
+from jsntd.admm.problem import Misfit, Problem
+from jsntd.admm.state import State
+from jsntd.data.observations import Observations, static
+from jsntd.tensor import Factors, divide, einsum, identity_like
+
+_KNEE = 2.0  # in ridges
+
+
+def to_slices(tensor: Array) -> Array:
+    """The Fourier slices, on the first axis. The other half are their conjugates."""
+    return jnp.moveaxis(tensor if tensor.shape[2] == 1 else jnp.fft.rfft(tensor), 2, 0)
+
+
+def to_tubes(slices: Array, length: int) -> Array:
+    """Undo `to_slices`."""
+    tubes = jnp.moveaxis(slices, 0, 2)
+    return tubes if length == 1 else jnp.fft.irfft(tubes, length)
+
+
+def times(left: Array, right: Array) -> Array:
+    """The matrix product of each pair of slices."""
+    return einsum("kia,kaj->kij", left, right)
+
+
+def tproduct(left: Array, right: Array) -> Array:
+    """The matrix product whose entries are tubes, multiplied by circular convolution."""
+    return to_tubes(times(to_slices(left), to_slices(right)), left.shape[2])
+
+
+def _squared_norm(left: Array, right: Array) -> Array:
+    """That of the t-product, from the slices' Gram matrices."""
+    a, b = to_slices(left), to_slices(right)
+    each = einsum("kia,kib->kab", a, a.conj()) * einsum("kaj,kbj->kab", b, b.conj())
+    return to_tubes(each.sum((1, 2), keepdims=True), left.shape[2])[0, 0, 0].clip(0)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Tubes(Observations):
+    """A dense third-order tensor whose model is a t-product, with no core."""
+
+    def coordinates(self) -> list[Array]:
+        return list(jnp.indices(self.shape, jnp.int32, sparse=True))
+
+    def model(self, core: Array, factors: Factors) -> Array:
+        return tproduct(*factors)
+
+
+class Inner(NamedTuple):
+    """A two-factor method's own variables.
+
+    Attributes:
+        dual: the likelihood's multiplier, where the noise model has one.
+        own_duals: the multipliers of the method's further splits.
+        precision: the mean weight of an entry, in nats per squared unit.
+    """
+
+    dual: Array
+    own_duals: tuple[Array, ...]
+    precision: Array
+
+
+def weighted_target(problem: Problem, state: State) -> tuple[State, tuple[Array, Array], Misfit]:
+    """The likelihood's step, as each entry's weight and pull. The weights start at a mean of 1."""
+    (target, dual, scale, _), misfit = split_likelihood(problem, state)
+    usual = target.weight.mean().clip(jnp.finfo(scale.dtype).tiny ** 0.5) / stiffness(
+        problem, state
+    )
+    inner = state.inner._replace(dual=dual, precision=target.gain * usual)
+    state = replace(state, scale=scale, inner=inner)
+    return state, (target.weight / usual, target.pull / usual), misfit
+
+
+def ridge_matrices(problem: Problem, grams: Array) -> Array:
+    """For each slice's A^H A + B B^H, the ridge on both factors that majorises the shrinkage.
+
+    The ridge's unit is the top singular value that a slice would have if the data were all noise.
+    """
+    rows, columns, length = problem.data.shape
+    variance = problem.mean_square * float(rows * columns * length) / problem.count
+    edge = jnp.sqrt(variance * float(length)) * (math.sqrt(rows) + math.sqrt(columns))
+    ridge, info = problem.settings.ridge * edge, jnp.finfo(edge.dtype)
+    knee = _KNEE * ridge + 1e2 * info.eps * (1 + jnp.abs(grams).max())
+    matrix = grams / 2 + knee.astype(grams.dtype) * identity_like(grams)
+    return (ridge * knee).astype(grams.dtype) * jnp.linalg.inv(matrix)
+
+
+@dataclass(frozen=True)
+class TwoFactorMethod:
+    """The base of both methods. A distinct `tag` keeps JAX from taking one for the other."""
+
+    tag: str = static("")
+
+    def first_duals(self, problem: Problem, factors: Factors) -> tuple[Array, ...]:
+        return ()
+
+    def update_estimate(self, problem: Problem, state: State) -> tuple[State, Any, Misfit]:
+        return weighted_target(problem, state)
+
+    def update_blocks(self, problem: Problem, state: State, target: Any) -> State:
+        raise NotImplementedError
+
+    def measure_change(self, problem: Problem, old: State, new: State) -> tuple[Array, Array]:
+        """The change is written as one product of small terms, which does not cancel."""
+        (a, b), (new_a, new_b), settings = old.factors, new.factors, problem.settings
+        moved = _squared_norm(
+            jnp.concatenate([new_a - a, a], 1), jnp.concatenate([new_b, new_b - b])
+        )
+        size, unknowns = _squared_norm(a, b), float(problem.unknowns)
+        error = jnp.sqrt(unknowns / jnp.maximum(new.inner.precision * size, unknowns))
+        return jnp.sqrt(divide(moved, size)), jnp.maximum(settings.tol, settings.precision * error)
+
+    def update_constraints(self, problem: Problem, state: State) -> State:
+        """The factors are feasible already, and the shrinkage balances their scales."""
+        return state

@@ -1,0 +1,140 @@
+"""The stages of a two-factor fit: a start, a path of ridges, then of prices, and a last fit.
+
+The ridge halves from a size that keeps only the strongest slices, for as long as the held-out
+loss falls. That also brings the components in one at a time, which makes it a good start.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsntd.admm.likelihood import needs_dual, overall_mean
+from jsntd.admm.problem import Problem, Settings
+from jsntd.admm.state import State, Status, new_state, select
+from jsntd.baselines.model import Inner, TwoFactorMethod
+from jsntd.data.observations import scatter_uniform
+from jsntd.fitting.holdout import Split, compare, draw_split, training
+from jsntd.fitting.runner import Runner
+from jsntd.fitting.search import Outcome, Plan, Search
+from jsntd.noise import Gaussian, Laplace
+from jsntd.tensor import Factors
+
+_FIRST, _RIDGE, _SPARSITY = 0, 1, 2  # further phases are further tries of the sparsity
+_DONE = _SPARSITY + 2
+_FIRST_RIDGE = 1.0
+_HALVINGS = 14
+_PLATEAU = 0.1
+_FIRST_PRICE, _CUT = 1.0, 8.0
+_STAGE_ITER = 12, 40  # each stage goes on from the last, so those of a large tensor can be short
+_STAGE_WORK = 10**7  # entries times steps
+_STAGE_PRECISION = 0.01
+_SPREAD = 0.1  # the share of the dense factor's start that lies beyond its first frontal slice
+_NUDGE = 0.02
+
+
+def _random_factors(problem: Problem, seed: Array) -> Factors:
+    """Factors whose product is near the data's mean, and near a plain product along each tube.
+
+    Evenly filled tubes would smooth every slice but the first away, and are slow to sharpen.
+    """
+    (rows, columns, length), dtype = problem.data.shape, problem.unit.dtype
+    rank = problem.rank[0] // length
+    grid = jnp.indices((rows + columns, rank, length), sparse=True)
+    drawn = 3 * scatter_uniform(seed ^ jnp.uint32(0x5BD1E995), list(grid), dtype) ** 2
+    profile = jnp.where(grid[2] == 0, 1, _SPREAD / length).astype(dtype)
+    size, balance = jnp.sqrt(overall_mean(problem) / rank), (columns * length / rows) ** 0.25
+    return drawn[:rows] * profile * size * balance, drawn[rows:].swapaxes(0, 1) * size / balance
+
+
+def _first_state(problem: Problem, seed: Array) -> State:
+    dense, sparse = _random_factors(problem, seed)
+    zero, full = jnp.zeros((), dense.dtype), jnp.zeros_like(problem.data.values)
+    assert isinstance(problem.method, TwoFactorMethod)
+    duals = problem.method.first_duals(problem, (dense, sparse))
+    inner = Inner(full if needs_dual(problem) else zero, duals, zero)
+    return new_state(zero + 1, (dense, sparse), problem.unit, inner, problem.capacity)
+
+
+def _revived(problem: Problem, state: State, ridge: Array, seed: Array) -> Factors:
+    """Zero is a fixed point, so the slices and components that the ridge removed start anew."""
+    dense, sparse = state.factors
+    strength = dense.sum((0, 2)) * sparse.sum((1, 2))
+    nudge = jnp.where(strength <= _NUDGE**2 * strength.max(), _NUDGE, 0 * ridge) + ridge / 2
+    new_dense, new_sparse = _random_factors(problem, seed)
+    return dense + nudge[None, :, None] * new_dense, sparse + nudge[:, None, None] * new_sparse
+
+
+def _review(
+    problem: Problem, split: Split, plan: Plan, search: Search, state: State
+) -> tuple[Search, State, Array]:
+    """Keep or drop the stage that just ended. Returns also the state to go on from."""
+    phase, tried, given = search.phase, search.trying, problem.settings
+    score = compare(problem, split, state, search.best)
+    loss = score.loss
+    if type(problem.noise) is Laplace:  # judged as it is fitted, by least squares
+        score = compare(replace(problem, noise=Gaussian(1.0)), split, state, search.best)
+    on_ridge = phase < _SPARSITY
+    # Less ridge has to earn its place. Zeros are worth having, so they need only do no harm.
+    better = jnp.where(
+        on_ridge, (score.excess < 0) | ~plan.tune_ridge, score.excess <= score.error / 4
+    )
+    keep = (phase == _FIRST) | (better & (state.status != Status.NON_FINITE) & (phase < _DONE))
+    best, chosen, loss = select(keep, (state, tried, loss), search[:3])
+
+    floor = jnp.where(plan.tune_ridge, 0, given.ridge).clip(_FIRST_RIDGE / 2**_HALVINGS)
+    # A tie may be a plateau between components, unless the ridge is far below what is left to fit.
+    left = state.scale * jax.lax.rsqrt(problem.mean_square)
+    tie = (score.excess <= score.error) & (tried.ridge > _PLATEAU * left)
+    descend = on_ridge & (keep | tie) & (tried.ridge > floor)
+    priced = jnp.where(on_ridge, _SPARSITY, jnp.where(keep, _DONE, jnp.minimum(phase + 1, _DONE)))
+    following = jnp.where(plan.tune_sparsity, priced, _DONE)
+    following = jnp.where(descend, _RIDGE, following).astype(jnp.int32)
+    price = jnp.where(on_ridge, _FIRST_PRICE, tried.sparsity / _CUT)
+    trying = chosen._replace(
+        ridge=jnp.where(descend, jnp.maximum(tried.ridge / 2, floor), chosen.ridge),
+        sparsity=jnp.where(descend, chosen.sparsity, price.at[0].set(0)),
+        max_iter=jnp.where(following == _DONE, 0, chosen.max_iter),
+    )
+    revived = replace(state, factors=_revived(problem, state, trying.ridge, plan.start_seed))
+    return (
+        Search(best, chosen, loss, trying, following),
+        select(descend, revived, best),
+        following != _DONE,
+    )
+
+
+def _first_search(problem: Problem, plan: Plan, state: State) -> Search:
+    ridge = jnp.where(plan.tune_ridge, 0, problem.settings.ridge).clip(_FIRST_RIDGE)
+    steps = int(np.clip(_STAGE_WORK // problem.data.values.size, *_STAGE_ITER))
+    # A fit under a kinked loss is slow to move far, so least squares leads the way.
+    rough = type(problem.noise) is Laplace
+    first = problem.with_settings(
+        ridge=ridge, sparsity=0, rough=rough, precision=_STAGE_PRECISION, max_iter=steps
+    ).settings
+    return Search(state, first, problem.unit, first, jnp.int32(_FIRST))
+
+
+def _last_settings(problem: Problem, plan: Plan, search: Search) -> Settings:
+    given, chosen = problem.settings, search.chosen
+    return given._replace(
+        ridge=jnp.where(plan.tune_ridge, chosen.ridge, given.ridge),
+        sparsity=jnp.where(plan.tune_sparsity, chosen.sparsity, given.sparsity),
+    )
+
+
+def run_path(run: Runner, problem: Problem, plan: Plan) -> Outcome:
+    """Follow the path on nine tenths of the entries, and finish on all of them."""
+    split = run(draw_split, problem, plan.split_seed)
+    train = training(problem, split)
+    state = run(_first_state, train, plan.start_seed)
+    search, more = run(_first_search, problem, plan, state), True
+    while more:
+        state = run.stage("tuning", replace(train, settings=search.trying), state, keep=False)
+        search, state, flags = run(_review, problem, split, plan, search, state)
+        more = run.any(flags)
+    settings = run(_last_settings, problem, plan, search)
+    state = run.stage("fitting", replace(problem, settings=settings), search.best)
+    return Outcome(state, settings, search.loss)

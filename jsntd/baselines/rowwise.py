@@ -1,0 +1,64 @@
+"""The matrix model's update functions for `admm_step`: weighted least squares, row by row.
+
+An unfolding is long and thin, so each row of the dense factor rests on a few entries. Those rows
+are shrunk towards their mean, and are too many for the exact solver that the sparse factor gets.
+"""
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsntd.admm.problem import Problem
+from jsntd.admm.rows import diagonals, solve_rows
+from jsntd.admm.state import State
+from jsntd.baselines.model import TwoFactorMethod, ridge_matrices
+from jsntd.data.observations import static
+from jsntd.tensor import divide, einsum
+
+_SWEEPS = 3
+_OVERSHOOT = 0.3
+
+
+def _pairs(rows: Array) -> Array:
+    return (rows[:, None] * rows[None]).reshape(len(rows) ** 2, -1)
+
+
+def _sweeps(grams: Array, right: Array, old: Array) -> Array:
+    """Coordinate descent on a G a / 2 - b a over a >= 0, for each column a of `old`."""
+    diagonal = diagonals(grams)
+
+    def descend(step: Array, now: Array) -> Array:
+        k = step % len(old)
+        slope = sum(grams[k, j] * now[j] for j in range(len(old))) - right[k]
+        return now.at[k].set((now[k] - (1 + _OVERSHOOT) * divide(slope, diagonal[k])).clip(0))
+
+    return jax.lax.fori_loop(0, _SWEEPS * len(old), descend, old)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rowwise(TwoFactorMethod):
+    """The update functions of the matrix model."""
+
+    tag: str = static("matrix")
+
+    def update_blocks(self, problem: Problem, state: State, target: tuple[Array, Array]) -> State:
+        weight, pull = (part[:, :, 0] for part in target)
+        dense, sparse = state.factors[0][:, :, 0].T, state.factors[1][:, :, 0]
+        rank, centre = len(sparse), dense.mean(1, keepdims=True)
+        sizes = sum(einsum("ai,bi->ab", rows, rows) for rows in (dense - centre, sparse))
+        ridge = ridge_matrices(problem, jnp.asarray(sizes))
+
+        grams = einsum("pj,ij->pi", _pairs(sparse), weight).reshape(rank, rank, -1)
+        right = einsum("aj,ij->ai", sparse, pull) + einsum("ab,bi->ai", ridge, centre)
+        dense = _sweeps(grams + ridge[:, :, None], right, dense)
+
+        grams = einsum("pi,ij->pj", _pairs(dense), weight).reshape(rank, rank, -1)
+        right = einsum("ai,ij->aj", dense, pull)
+        price = divide(problem.settings.sparsity[1], state.inner.precision)
+        # Half the price again for a change of support keeps an entry from flickering at the edge.
+        signed, inertia = jnp.bool_(False), jnp.full_like(price, 0.5)
+        sparse = solve_rows(grams + ridge[:, :, None], right, sparse, price, signed, inertia)
+        return replace(state, factors=(dense.T[:, :, None], sparse[:, :, None]))

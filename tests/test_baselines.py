@@ -1,0 +1,129 @@
+import numpy as np
+import pytest
+
+import jsntd
+from jsntd.baselines import fit_matrix, fit_matrix_batch, fit_tproduct, fit_tproduct_batch
+from jsntd.baselines.model import tproduct
+from jsntd.baselines.tubal import transposed
+
+SHAPE, RANK, RATIO = (12, 10, 8), 2, 0.8
+
+
+def circulant(tensor):
+    length = tensor.shape[2]
+    return np.block(
+        [[tensor[:, :, (i - j) % length] for j in range(length)] for i in range(length)]
+    )
+
+
+def circulant_product(left, right):
+    column = circulant(left) @ np.concatenate(np.moveaxis(right, 2, 0))
+    return np.stack(np.split(column, left.shape[2]), 2)
+
+
+def matrix_product(left, right):
+    return (left @ right).T.reshape(SHAPE)
+
+
+# The solver, its batch form, its product, and the shapes of its factors.
+MODELS = {
+    "matrix": (fit_matrix, fit_matrix_batch, matrix_product, (80, RANK), (RANK, 12)),
+    "tproduct": (fit_tproduct, fit_tproduct_batch, circulant_product, (12, RANK, 8), (RANK, 10, 8)),
+}
+
+
+def draw(model, noise, seed):
+    """The truth, its sparse factor, and observations with about 2% of noise."""
+    rng, (*_, product, left, right) = np.random.default_rng(seed), MODELS[model]
+    sparse = rng.uniform(0.3, 1, right) * (rng.random(right) < (0.6 if model == "matrix" else 0.3))
+    truth = product(rng.random(left) * (rng.random(left) < 0.7), sparse)
+    truth *= 2500 / np.sqrt(np.mean(truth**2))
+    y = {
+        "gaussian": rng.normal(truth, 50),
+        "laplace": rng.laplace(truth, 50 / 2**0.5),
+        "poisson": rng.poisson(truth),
+    }[noise]
+    return truth, sparse, np.where(rng.random(SHAPE) < RATIO, y, np.nan).astype(np.float32)
+
+
+@pytest.mark.parametrize("length", [1, 4, 5])
+def test_the_fourier_product_is_the_block_circulant_one(length):
+    rng = np.random.default_rng(0)
+    left, right = rng.random((4, 2, length)), rng.random((2, 3, length))
+    np.testing.assert_allclose(tproduct(left, right), circulant_product(left, right), rtol=1e-5)
+    np.testing.assert_allclose(circulant(transposed(left)), circulant(left).T, rtol=1e-6)
+
+
+@pytest.mark.parametrize("noise", ["gaussian", "laplace", "poisson"])
+@pytest.mark.parametrize("model", MODELS)
+def test_each_recovers_its_own_model_to_below_the_noise(model, noise):
+    fit, _, product, *shapes = MODELS[model]
+    errors = []
+    for seed in range(3):
+        truth, _, y = draw(model, noise, seed)
+        result = fit(y, RANK, noise=noise)
+        errors.append(np.linalg.norm(result.reconstruct() - truth) / np.linalg.norm(truth))
+        assert [result.dense.shape, result.sparse.shape] == shapes
+        assert (result.dense.min(), result.dense.max(), result.sparse.min()) == (0, 1, 0)
+        expected = product(result.dense, result.sparse)
+        np.testing.assert_allclose(result.reconstruct(), expected, atol=0.02)
+    assert np.median(errors) < 0.02
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_price_finds_the_zeros_and_a_ridge_shrinks(model):
+    fit, (truth, sparse, y) = MODELS[model][0], draw(model, "gaussian", 0)
+    plain, priced = fit(y, RANK, sparsity=0), fit(y, RANK, sparsity=4)
+    assert (plain.sparsity, priced.sparsity) == (0, 4)
+    assert np.mean(plain.sparse == 0) < np.mean(priced.sparse == 0)
+    assert np.mean(priced.sparse == 0) == pytest.approx(np.mean(sparse == 0), abs=0.1)
+    shrunk = fit(y, RANK, ridge=0.75)
+    assert shrunk.ridge == 0.75
+    assert np.linalg.norm(shrunk.reconstruct()) < 0.99 * np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_units_and_what_lies_under_the_mask_do_not_matter(model):
+    fit, y = MODELS[model][0], draw(model, "gaussian", 0)[2]
+    other = fit(np.nan_to_num(y / 1024, nan=7), RANK, mask=~np.isnan(y))
+    np.testing.assert_allclose(other.reconstruct() * 1024, fit(y, RANK).reconstruct(), atol=0.1)
+    assert fit(0 * y, RANK).reconstruct().max() < 1e-6
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_batch_gives_each_trial_its_own_fit_and_restarts_keep_the_best(model):
+    fit, fit_batch = MODELS[model][:2]
+    data = np.stack([draw(model, "gaussian", seed)[2] for seed in range(2)])
+    for result, y in zip(fit_batch(data, RANK), data, strict=True):
+        alone = fit(y, RANK).reconstruct()
+        assert np.linalg.norm(result.reconstruct() - alone) < 0.005 * np.linalg.norm(alone)
+    once, twice = fit(data[0], RANK), fit(data[0], RANK, restarts=2)
+    assert (
+        twice.held_out_loss * twice.noise.sigma**2 < 1.05 * once.held_out_loss * once.noise.sigma**2
+    )
+
+
+def test_a_fit_that_is_cut_short_warns():
+    with pytest.warns(jsntd.ConvergenceWarning, match="raise max_iter"):
+        result = fit_matrix(draw("matrix", "gaussian", 0)[2], RANK, max_iter=1)
+    assert (result.converged, result.n_iter) == (False, 1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda y: fit_tproduct(y[0], 2), "order 3"),
+        (lambda y: fit_tproduct(y, 11), "at most 10"),
+        (lambda y: fit_matrix(y, 13), "at most 12"),
+        (lambda y: fit_matrix(y, (2, 2, 2)), "whole number"),
+        (lambda y: fit_matrix(y, 2, sparsity=(1, 2, 3)), "sparsity must be a number"),
+        (lambda y: fit_matrix(-y, 2, noise="poisson"), r"index \(0, 0, 0\)"),
+        (lambda y: fit_matrix(y * np.nan, 2), "nothing is observed"),
+        (lambda y: fit_matrix(y, 2, mask=y[0] > 0), "mask has shape"),
+        (lambda y: fit_matrix(jsntd.Entries([[0, 0, 0]], [1.0], SHAPE), 2), "dense array"),
+        (lambda y: fit_matrix_batch([y, y[1:]], 2), "one shape"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(np.ones(SHAPE))
