@@ -89,6 +89,16 @@ def _observe(key: Array, tensor: Array, noise: Any, ratio: Array) -> Array:
     return jnp.where(seen & ~jnp.isnan(tensor), noise.sample(noise_key, tensor), jnp.nan)
 
 
+def check_sampling(noise: Any, ratio: Any, dtype: Any) -> Any:
+    """Refuse a noise model or a ratio that cannot be drawn from; return the ratio."""
+    if type(noise) in (Gaussian, Laplace) and None in vars(noise).values():
+        raise ValueError(f"drawing noise needs its scale; pass {type(noise).__name__}(0.1), say")
+    share = options.check_number("ratio", ratio, dtype)
+    if not traced(share) and not 0 < share <= 1:
+        raise ValueError(f"ratio is {ratio}; give the share of entries to observe, in (0, 1]")
+    return share
+
+
 def observe(key: Any, tensor: ArrayLike, noise: Any, ratio: Any) -> Array:
     """Draw noisy entries, and keep each with probability `ratio`; the rest are NaN.
 
@@ -101,13 +111,9 @@ def observe(key: Any, tensor: ArrayLike, noise: Any, ratio: Any) -> Array:
         ratio: the probability, in (0, 1].
     """
     noise = options.check_noise(noise)
-    if type(noise) in (Gaussian, Laplace) and None in vars(noise).values():
-        raise ValueError(f"drawing noise needs its scale; pass {type(noise).__name__}(0.1), say")
     means: Any = tensor if isinstance(tensor, jax.Array) else np.asarray(tensor)
     dtype = working_dtype(means)
-    share = options.check_number("ratio", ratio, dtype)
-    if not traced(share) and not 0 < share <= 1:
-        raise ValueError(f"ratio is {ratio}; give the share of entries to observe, in (0, 1]")
+    share = check_sampling(noise, ratio, dtype)
     if not traced(means):
         if np.isinf(means).any():
             raise ValueError("tensor holds infinite values; set them to NaN")
