@@ -1,0 +1,1 @@
+"""The numerical experiments of Zhang and Ng: `python -m experiments.paper --help`."""

@@ -1,0 +1,90 @@
+"""The four methods as `sweep` takes them. None sees the truth.
+
+The baselines get the least ranks at which they can express every Tucker tensor of the figure's
+rank: r1 for the first unfolding, and min(r1, r2) for the t-product, each of whose Fourier slices
+is A1 C A2^T for some C. Their shrinkage, tuned on held-out entries, removes what they do not need.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jsntd
+from jsntd import baselines
+
+SEARCH_RATIO = 0.3
+_HELD_OUT = 0.1
+
+
+def matrix(data: Sequence[np.ndarray], rank: Sequence[int], *, noise: Any) -> Sequence[Any]:
+    return baselines.fit_matrix_batch(data, rank[0], noise=noise, progress=False)
+
+
+class _Unstacked(baselines.TProductResult):
+    """The fit of a tensor whose last modes were stacked, with `shape` as it was before."""
+
+    def reconstruct(self) -> np.ndarray:
+        rows, columns, channels, images = self.shape
+        return super().reconstruct().reshape(rows, columns, images, channels).swapaxes(2, 3)
+
+
+def tproduct(data: Sequence[np.ndarray], rank: Sequence[int], *, noise: Any) -> Sequence[Any]:
+    """Colour images are stacked as frontal slices, each image's channels side by side."""
+    stacked = [y.swapaxes(2, -1).reshape(*y.shape[:2], -1) for y in data]
+    results = baselines.fit_tproduct_batch(stacked, min(rank[:2]), noise=noise, progress=False)
+    if data[0].ndim == 3:
+        return results
+    return [_Unstacked(**vars(replace(result, shape=data[0].shape))) for result in results]
+
+
+@dataclass(frozen=True)
+class PaperRun:
+    """Algorithm 1 at one point of the paper's grid, with alpha = rho.
+
+    The paper sets c to twice the largest true entry; the largest observation stands in for that.
+    `amplitude` is a_i: the generator's 1, or no bound for images, where the paper gives none.
+    """
+
+    amplitude: float | None
+    beta: float = 250.0
+    rho: float = 0.1
+    sparsity: float = 5.0
+
+    def __call__(self, data: Sequence[np.ndarray], rank: Any, *, noise: Any) -> list[Any]:
+        method = jsntd.Paper(self.beta, self.rho, self.rho)
+        shared: dict[str, Any] = {"noise": noise, "sparsity": self.sparsity, "progress": False}
+        boxes = [jsntd.Bounds(2 * float(np.nanmax(y)), 1.0, self.amplitude) for y in data]
+        return [
+            jsntd.fit(y, rank, method=method, bounds=box, **shared) for y, box in zip(data, boxes)
+        ]
+
+
+class Tried(NamedTuple):
+    """A point of the grid, and its root mean squared error on held-out observations."""
+
+    beta: float
+    rho: float
+    sparsity: float
+    held_out_error: float
+
+
+def search_paper(data: np.ndarray, rank: Any, noise: Any, base: PaperRun) -> list[Tried]:
+    """Try 4 of the grid's 63 points: three betas, then a smaller rho at the best of them.
+
+    The score is a squared error because the iterates can be negative, where counts have no loss.
+    """
+    held = ~np.isnan(data) & (np.random.default_rng(0).random(data.shape) < _HELD_OUT)
+
+    def attempt(run: PaperRun) -> Tried:
+        (result,) = run([np.where(held, np.nan, data)], rank, noise=noise)
+        error = np.sqrt(np.mean((result.reconstruct()[held] - data[held]).astype(float) ** 2))
+        return Tried(run.beta, run.rho, run.sparsity, float(error))
+
+    tried = [attempt(replace(base, beta=beta)) for beta in (50.0, 250.0, 550.0)]
+    return [*tried, attempt(replace(base, beta=best(tried).beta, rho=0.01))]
+
+
+def best(tried: Sequence[Tried]) -> Tried:
+    return min(tried, key=lambda point: point.held_out_error)
