@@ -29,7 +29,8 @@ from jsntd.tensor import (
 
 # Easy problems end within a few plain steps. Those that go on are creeping, and gain from
 # overshooting each block's minimiser.
-_OVERSHOOT = optax.linear_schedule(0.0, 0.6, transition_steps=6, transition_begin=3)
+_OVERSHOOT, _UNDERSHOOT = 0.6, 0.4
+_RAMP = optax.linear_schedule(0.0, 1.0, transition_steps=6, transition_begin=3)
 # The weights move with the fit, so an entry at the threshold could join and leave for ever.
 _INERTIA = optax.linear_schedule(0.0, 1.0, transition_steps=60, transition_begin=10)
 
@@ -43,6 +44,7 @@ class Inner(NamedTuple):
         row_weights: (modes, longest): how well each slice is observed, relative to its mode.
         information: the weighted sum of squares of the fit, in units of the noise.
         dispersion: how much more the residuals vary than the noise model says.
+        moves: the last step's change of the core and the factors.
         basis, inverse: the whitening of each factor that the last step found.
     """
 
@@ -52,11 +54,12 @@ class Inner(NamedTuple):
     row_weights: Array
     information: Array
     dispersion: Array
+    moves: tuple[Array, Factors]
     basis: Array
     inverse: Array
 
 
-def new_inner(problem: Problem, core: Array) -> Inner:
+def new_inner(problem: Problem, core: Array, factors: Factors) -> Inner:
     """Zero multipliers and flat priors."""
     zero, full = jnp.zeros((), core.dtype), jnp.zeros_like(problem.data.values)
     shrinkage = no_shrinkage(core)
@@ -70,16 +73,22 @@ def new_inner(problem: Problem, core: Array) -> Inner:
         weights,
         zero,
         zero + 1,
+        optax.tree.zeros_like((core, factors)),
         eye,
         eye,
     )
 
 
-def _overshoot(
-    problem: Problem, state: State, old: Array, new: Array, upper: Array | None
+def _relaxed(
+    problem: Problem, state: State, old: Array, new: Array, last: Array, upper: Array | None
 ) -> Array:
-    """Go past `new`, but keep its support and its box."""
-    further = new + _OVERSHOOT(state.iteration).astype(new.dtype) * (new - old)
+    """Go past `new` in each column that keeps its direction, and stop short where it turns back.
+
+    Support and box are kept. Stopping short ends the cycles that moving weights can set up.
+    """
+    onward = jnp.sum((new - old) * last, 0, keepdims=True) >= 0
+    ramp = _RAMP(state.iteration).astype(new.dtype)
+    further = new + ramp * jnp.where(onward, _OVERSHOOT, -_UNDERSHOOT) * (new - old)
     further = jnp.clip(further, new / 2, upper)
     return jnp.where(problem.settings.signed | (new <= 0), new, further)
 
@@ -119,7 +128,7 @@ def update_factor(
         # From a random point a whole column can hit zero at once, and with a held core its
         # partners in the other modes then follow. So a rough fit only approaches zero.
         rows = jnp.where(settings.rough, jnp.maximum(rows, old / 3), rows)
-    return _overshoot(problem, state, old, rows, upper).T, weights
+    return _relaxed(problem, state, old, rows, state.inner.moves[1][mode].T, upper).T, weights
 
 
 def column_scales(problem: Problem, factors: Array, least: Array | float = 0.0) -> Array:
@@ -195,11 +204,13 @@ class Default:
             gradient = image - target.project(factors)
             solved = update_core(problem, core, factors, target, gradient, model)
             upper = None if problem.bounds.factors is None else problem.bounds.core
-            core = _overshoot(problem, state, core, solved, upper)
+            old, new, last = (block.reshape(-1) for block in (core, solved, state.inner.moves[0]))
+            core = _relaxed(problem, state, old, new, last, upper).reshape(core.shape)
         inner = state.inner._replace(
             shrinkage=shrinkage,
             row_weights=row_weights,
             information=information / stiffness(problem, state),
+            moves=optax.tree.sub((core, factors), (state.scaled_core, state.factors)),
             basis=model.basis,
             inverse=model.inverse,
         )

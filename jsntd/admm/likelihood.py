@@ -25,7 +25,8 @@ _RATE_FLOOR = 0.1  # of the mean, added to a rate: keeps 1 / rate finite
 _ROUGH_RATE_FLOOR = 0.3  # higher while the rates are rough, and may be negative
 _EVENT_RATE_FLOOR = 0.005  # lower among unlisted zeros, where it also biases the rate
 _TRIM = 4.0  # Laplace scales beyond which a residual counts no further towards the scale
-_HUBER = 10.0  # and beyond which it pulls no harder on the least-squares start
+_WARY = 5.0  # and at which a wary start halves its weight
+_OUTLIER_ROOM = 30.0  # gross errors inflate the data's unit, so the Laplace scale may go lower
 # At a kink the multiplier circles its limit for ever under a fixed penalty.
 _STIFFENING = optax.exponential_decay(1.0, 1, 1.03, transition_begin=10, end_value=100.0)
 
@@ -83,11 +84,6 @@ def off_zero(problem: Problem, fitted: Array, share: float | Array) -> Array:
     if type(problem.noise) in (Gaussian, Laplace):
         return fitted
     return jnp.maximum(fitted, 0) + share * overall_mean(problem)
-
-
-def without_outliers(y: Array, fitted: Array, scale: Array) -> Array:
-    """The data drawn in to a band about the fit, so that least squares can bear gross errors."""
-    return jnp.clip(y, fitted - _HUBER * scale, fitted + _HUBER * scale)
 
 
 def _floored(problem: Problem, fit: _Fit, scale: Array) -> Array:
@@ -158,13 +154,13 @@ def _poisson_events(problem: Problem, state: State, fit: _Fit) -> Split:
 
 
 def _proximal_step(
-    problem: Problem, state: State, noise: Any, fit: _Fit, dual: Array, penalty: Array, aim: Array
+    problem: Problem, state: State, noise: Any, fit: _Fit, dual: Array, penalty: Array
 ) -> tuple[Array, Array, Array]:
     """x = argmin loss(x) + dual (x - t) + penalty (x - t)^2 / 2, then the multiplier's update.
 
     Returns the penalty, the pull on the blocks and the multiplier. That starts as the loss's slope
     and is capped near that size: where an entry cannot move it would otherwise grow without end.
-    The rough stages pull towards `aim` instead.
+    The rough stages pull towards the data itself.
     """
     y, fitted, rough = problem.data.values, fit.values, problem.settings.rough
     cap = 2 * (penalty * jnp.abs(y - fitted) + jnp.sqrt(penalty))
@@ -174,19 +170,19 @@ def _proximal_step(
     estimate = noise.prox(fitted - dual / penalty, y, 1 / penalty)
     dual = jnp.clip(dual + penalty * (estimate - fitted), -cap, cap)
     dual = jnp.where(problem.data.observed & ~rough, dual, 0)
-    return penalty, jnp.where(rough, penalty * aim, penalty * estimate + dual), dual
+    return penalty, jnp.where(rough, penalty * y, penalty * estimate + dual), dual
 
 
 def _laplace(problem: Problem, state: State, fit: _Fit) -> Split:
     data, settings = problem.data, problem.settings
     sizes = jnp.abs(data.values - fit.values)
     scale = data.total(jnp.minimum(sizes, _TRIM * state.scale)) / fit.count / (1 - math.exp(-_TRIM))
-    scale = _floored(problem, fit, scale * jnp.sqrt(fit.inflation))
+    scale = _floored(problem, fit, _OUTLIER_ROOM * scale * jnp.sqrt(fit.inflation)) / _OUTLIER_ROOM
     # The step is taken at the estimated scale, and the gain converts to the stated one.
     penalty = jnp.where(settings.rough, 0.5, 1) / scale**2
-    aim = jnp.where(settings.signed, without_outliers(data.values, fit.values, scale), data.values)
+    penalty /= jnp.where(settings.wary, 1 + (sizes / (_WARY * scale)) ** 2, 1)
     dual = state.inner.dual * (state.scale / scale)
-    penalty, pull, dual = _proximal_step(problem, state, Laplace(scale), fit, dual, penalty, aim)
+    penalty, pull, dual = _proximal_step(problem, state, Laplace(scale), fit, dual, penalty)
     stated = working_noise(problem, scale).scale
     loss = data.total(sizes) / stated + fit.count * (jnp.log(stated) + jnp.log(problem.unit))
     return Split(_target(problem, penalty, pull, scale / stated, scale / stated), dual, scale, loss)
@@ -204,7 +200,7 @@ def _any_model(problem: Problem, state: State, fit: _Fit) -> Split:
     dispersion = data.total(curvature * (data.values - fit.values) ** 2) / fit.count * fit.inflation
     dispersion = jnp.maximum(dispersion, jnp.finfo(scale.dtype).eps)
     # Twice the curvature: a one-sided loss overshoots at less.
-    step = _proximal_step(problem, state, noise, fit, state.inner.dual, 2 * curvature, data.values)
+    step = _proximal_step(problem, state, noise, fit, state.inner.dual, 2 * curvature)
     target = _target(problem, *step[:2], jnp.ones_like(scale), dispersion)
     return Split(target, step[2], scale, _total_loss(problem, fit))
 

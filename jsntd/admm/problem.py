@@ -38,6 +38,7 @@ class Settings(NamedTuple):
         ridge: the strength of the shrinkage.
         signed: whether the blocks may be negative, as in the start.
         rough: whether weighted least squares stands in for the likelihood, as in the start.
+        wary: whether that gives gross errors almost no weight; only under Laplace noise.
         tol: stop once the relative change is this small,
         precision: or once it is this share of the estimate's own statistical error.
         max_iter: stop after this many steps.
@@ -48,6 +49,7 @@ class Settings(NamedTuple):
     ridge: Array
     signed: Array
     rough: Array
+    wary: Array
     tol: Array
     precision: Array
     max_iter: Array

@@ -93,6 +93,11 @@ def _row_counts(problem: Problem) -> Array:
     return temperature * jnp.asarray(np.array(lengths)[:, None], temperature.dtype)
 
 
+def _first(alive: Array) -> Array:
+    """Where the live columns are once they are sorted to the front."""
+    return jnp.arange(alive.shape[1])[None] < alive.sum(1, keepdims=True)
+
+
 def _singular_basis(core: Array, moments: Array, alive: Array) -> tuple[Array, Array, Array]:
     """B with B B^T = moments that makes the core's slices orthogonal, B^-1, and that core."""
     rank = core.shape
@@ -104,6 +109,7 @@ def _singular_basis(core: Array, moments: Array, alive: Array) -> tuple[Array, A
     last = jnp.diag(jnp.arange(1, alive.shape[1] + 1, dtype=core.dtype))[None]
     matrix = jnp.where(alive[:, None], -divide(slices, top), last)
     turn = jax.lax.linalg.eigh(matrix, symmetrize_input=False)[0]
+    turn = jnp.where(alive[:, :, None] == _first(alive)[:, None], turn, 0)  # the two never mix
     inverse = einsum("kaj,kab->kjb", turn, lower_inverse(lower))
     return einsum("kab,kbj->kaj", lower, turn), inverse, contract(white, unstack(turn, rank, rank))
 
@@ -140,7 +146,7 @@ def update_shrinkage(
     plain = einsum("kia,kib->kab", stacked, stacked)
     grams = einsum("kia,kib->kab", stacked * row_weights[:, :, None], stacked)
     alive = jnp.max(grams, 1) > info.tiny**0.5
-    live = jnp.arange(alive.shape[1])[None] < alive.sum(1, keepdims=True)  # once sorted
+    live = _first(alive)
     spread = jnp.where(alive[:, None] & alive[:, :, None], doubt(problem, old), 0)
     basis, inverse, turned = _singular_basis(core, grams + spread, alive)
     # The share of each direction's second moment that is in the point value, and the rest.
@@ -152,7 +158,11 @@ def update_shrinkage(
     energy = turned**2 * share
     gain = divide(information, jnp.sum(energy))
 
-    variance, unsure, prior = unstack(old.variance, rank), jnp.zeros_like(core), jnp.zeros_like(core)
+    variance, unsure, prior = (
+        unstack(old.variance, rank),
+        jnp.zeros_like(core),
+        jnp.zeros_like(core),
+    )
     if "core" not in problem.fixed:
         unsure = jnp.where(used, divide(temperature, gain + temperature / outer(variance)), 0)
         second = jnp.where(used, turned**2 + unsure + info.eps**2, 0)
@@ -161,7 +171,9 @@ def update_shrinkage(
 
     # Kept apart, as the second can be far below the first's rounding error.
     both = jnp.stack([energy, unsure + turned**2 * rest])
-    point, excess = stack([marginal(both, mode + 1, keep=(0,)) for mode in range(order)]).swapaxes(0, 1)
+    point, excess = stack([marginal(both, mode + 1, keep=(0,)) for mode in range(order)]).swapaxes(
+        0, 1
+    )
     whitening = lower_inverse(cholesky(plain + spread))
     blur = jnp.where(temperature > 0, gain, 0)
     precision = gain * (point + excess) + rows

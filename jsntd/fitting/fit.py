@@ -13,7 +13,15 @@ from jsntd.data.inputs import as_labelled
 from jsntd.data.labelled import Labelled, check_same_labels
 from jsntd.fitting import options
 from jsntd.fitting.batch_result import BatchResult, per_trial_masks
-from jsntd.fitting.jobs import Job, placed, prepare, run_alone, run_many, single_runner
+from jsntd.fitting.jobs import (
+    Job,
+    placed,
+    prepare,
+    run_alone,
+    run_many,
+    run_restarts,
+    single_runner,
+)
 from jsntd.fitting.memory import memory_limit
 from jsntd.fitting.mesh import flat_mesh
 from jsntd.fitting.rank import choose_rank
@@ -132,7 +140,7 @@ def fit(
         warn_of_gaps(job.problem, job.summary)
         if mesh is None and restarts != 1:
             jobs = _starts(job, restarts)
-            outcomes = run_many(jobs, limit, None, report)
+            outcomes = run_restarts(jobs, limit, report)
         else:
             run = single_runner(mesh, report)
             job = placed(run, job)

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsntd.admm.paper import Paper
-from jsntd.admm.problem import Problem
-from jsntd.admm.state import Status
+from jsntd.admm.paper import Paper, Splitting
+from jsntd.admm.problem import Problem, Settings
+from jsntd.admm.state import State, Status
 from jsntd.data.entries import Entries
 from jsntd.data.inputs import Summary, traced, working_dtype
 from jsntd.data.labelled import Labelled
@@ -108,20 +108,42 @@ def placed(run: Runner, job: Job) -> Job:
     return replace(job, problem=replace(job.problem, data=run.place(job.problem.data)))
 
 
+def _hand_over(run: Runner, job: Job, last: tuple[State, Settings] | None) -> None:
+    """Raise `Interrupted` with a feasible model, if the fit got far enough to have one."""
+    if last is None or isinstance(job.problem.method, Paper) != isinstance(
+        last[0].inner, Splitting
+    ):
+        return
+    state, settings = last
+    if settings.signed:
+        state = run(rebase, job.problem, state)
+    result = job.result(run.fetch(bare(Outcome(state, settings, None))))
+    raise Interrupted(replace(result, status=Status.INTERRUPTED)) from None
+
+
 def run_alone(run: Runner, job: Job) -> Outcome:
-    """Fit a `placed` job. Ctrl-C raises `Interrupted` once there is a model to give."""
+    """Fit a `placed` job."""
     try:
         return run.fetch(bare(run_fit(run, job.problem, job.plan, job.hold_out)))
     except KeyboardInterrupt:
-        if run.last is None or hasattr(run.last[0].inner, "boxed_core") != isinstance(
-            job.problem.method, Paper
-        ):
-            raise
-        state, settings = run.last
-        if settings.signed:
-            state = run(rebase, job.problem, state)
-        result = job.result(run.fetch(bare(Outcome(state, settings, None))))
-        raise Interrupted(replace(result, status=Status.INTERRUPTED)) from None
+        _hand_over(run, job, run.last)
+        raise
+
+
+def run_restarts(jobs: Sequence[Job], limit: float, report: Report | None) -> list[Outcome]:
+    """Fit the starts of one trial together. Ctrl-C hands over the first of them."""
+    runners: list[Runner] = []
+    try:
+        return run_many(jobs, limit, None, report, runners)
+    except KeyboardInterrupt:
+        if runners:
+            last, batched = runners[0].last, runners[0].trials is not None
+            _hand_over(Runner(), jobs[0], _lane(last, 0) if batched else last)
+        raise
+
+
+def _lane(tree: Any, number: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[number], tree)
 
 
 def _chunking(jobs: Sequence[Job], limit: float, devices: int) -> tuple[int, int]:
@@ -154,8 +176,26 @@ def _same_length(problems: list[Problem]) -> list[Problem]:
     return [replace(problem, data=jax.tree.map(pad, problem.data)) for problem in problems]
 
 
-def run_many(jobs: Sequence[Job], limit: float, mesh: Any, report: Report | None) -> list[Outcome]:
-    """Fit jobs of one shape through `vmap`, in chunks of one size so that one program serves."""
+def _shares_config(pool: ThreadPoolExecutor) -> bool:
+    """JAX's context managers, for x64 among others, set their own thread only."""
+
+    def settings() -> dict[str, Any]:
+        return dict(jax.config.values)
+
+    return pool.submit(settings).result() == settings()
+
+
+def run_many(
+    jobs: Sequence[Job],
+    limit: float,
+    mesh: Any,
+    report: Report | None,
+    runners: list[Runner] | None = None,
+) -> list[Outcome]:
+    """Fit jobs of one shape through `vmap`, in chunks of one size so that one program serves.
+
+    The first chunk's runner is added to `runners`.
+    """
     size, threads = _chunking(jobs, limit, 1 if mesh is None else mesh.size)
     problems, stop = _same_length([job.problem for job in jobs]), threading.Event()
 
@@ -170,31 +210,20 @@ def run_many(jobs: Sequence[Job], limit: float, mesh: Any, report: Report | None
         else:
             run = Runner(size, heed) if mesh is None else TrialRunner(size, heed, mesh=mesh)
             problem, plan = jax.tree.map(_stack, *((problems[i], jobs[i].plan) for i in lanes))
+        if runners is not None and first == 0:
+            runners.append(run)
         problem = replace(problem, data=run.place(problem.data))
         found = run.fetch(bare(run_fit(run, problem, plan, jobs[0].hold_out)))
         count = len(set(lanes))
         if report is not None:
             report("fitting", count)
-        return [
-            found if size == 1 else jax.tree.map(lambda a, i=i: a[i], found) for i in range(count)
-        ]
+        return [found] if size == 1 else [_lane(found, lane) for lane in range(count)]
 
     with ThreadPoolExecutor(threads) as pool:
-        # JAX's settings, x64 among them, are per thread, and a context manager sets only its own.
-        run_all = pool.map if threads > 1 and _plain_config(pool) else map
+        run_all: Any = pool.map if threads > 1 and _shares_config(pool) else map
         try:
-            return [
-                outcome
-                for chunk in run_all(run_chunk, range(0, len(jobs), size))
-                for outcome in chunk
-            ]
+            chunks = run_all(run_chunk, range(0, len(jobs), size))
+            return [outcome for chunk in chunks for outcome in chunk]
         finally:
             stop.set()
             pool.shutdown(cancel_futures=True)
-
-
-def _plain_config(pool: ThreadPoolExecutor) -> bool:
-    def settings() -> dict[str, Any]:
-        return dict(jax.config.values)
-
-    return pool.submit(settings).result() == settings()

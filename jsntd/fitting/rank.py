@@ -3,10 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsntd.admm.shrinkage import rebased
 from jsntd.admm.state import State, Status
 from jsntd.data.inputs import as_labelled
 from jsntd.data.labelled import Labelled
@@ -18,7 +20,8 @@ from jsntd.fitting.mesh import flat_mesh
 from jsntd.fitting.reports import progress_bar, warn
 from jsntd.fitting.runner import Report
 from jsntd.fitting.setup import Model
-from jsntd.fitting.start import find_subspaces, first_state
+from jsntd.fitting.start import cleaned, find_subspaces, first_state
+from jsntd.noise import Laplace
 from jsntd.tensor import marginal, outer, stack
 
 _FIRST_LIMIT, _LAST_LIMIT = 8, 32
@@ -58,7 +61,9 @@ def _pruned(state: State, keep: Array) -> State:
     """Zero columns take no part in a step, so a lower rank needs no new program."""
     kept = [row[:size] for row, size in zip(keep, state.scaled_core.shape)]
     factors = tuple(factor * row[None] for factor, row in zip(state.factors, kept))
-    return replace(state, scaled_core=state.scaled_core * outer(kept), factors=factors)
+    mask = jax.vmap(jnp.diag)(keep)
+    inner = state.inner._replace(shrinkage=rebased(state.inner.shrinkage, mask, mask))
+    return replace(state, scaled_core=state.scaled_core * outer(kept), factors=factors, inner=inner)
 
 
 def _next_rank(rank: tuple[int, ...], strengths: np.ndarray) -> tuple[int, ...]:
@@ -85,6 +90,8 @@ def _prune_from(
     split = run(draw_split, problem, job.plan.split_seed)
     train = training(problem, split)
     state = best = find_subspaces(run, train, run(first_state, train, job.plan.start_seed))
+    if type(problem.noise) is Laplace:
+        train = replace(train, data=run(cleaned, train.data, state))
     chosen, rows, ties = rank, [], _ROUNDING * float(problem.mean_square)
     while True:
         state = run.stage("rank", train.with_settings(**_REFIT), state)

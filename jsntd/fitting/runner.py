@@ -20,7 +20,7 @@ from jsntd.admm.step import advance
 from jsntd.data.observations import Observations
 
 Report = Callable[[str, int], None]
-_BLOCK_WORK = 2e7  # stored entries times steps in one compiled block
+_BLOCK_WORK = 1e7  # stored entries times steps in one compiled block
 
 
 @functools.cache
@@ -38,7 +38,9 @@ def _compiler_options() -> dict[str, Any] | None:
 
 @functools.cache
 def _compiled(function: Callable[..., Any], batched: bool) -> Callable[..., Any]:
-    return jax.jit(jax.vmap(function) if batched else function, compiler_options=_compiler_options())
+    return jax.jit(
+        jax.vmap(function) if batched else function, compiler_options=_compiler_options()
+    )
 
 
 def run_block(problem: Problem, state: State, fresh: Array, steps: Array) -> tuple[State, Array]:
@@ -84,6 +86,8 @@ class Runner:
         """Restart the iteration count, and step until every trial has stopped."""
         steps = np.int32(np.clip(_BLOCK_WORK // problem.data.values.size, 1, 50))
         fresh, more, done = True, True, 0
+        if self.report is not None:
+            self.report(name, 0)
         while more:
             state, flags = self(run_block, problem, state, self.each(fresh), self.each(steps))
             fresh, more = False, self.any(flags)

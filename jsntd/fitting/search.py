@@ -24,6 +24,7 @@ _FIRST, _RIDGE, _SPARSITY = 0, 1, 2  # further phases are further tries of the s
 _DONE = _SPARSITY + 3
 _DOUBLINGS = 7
 _CUT = 3.0
+_MAX_PRICE = 5.0  # noise passes it once in a thousand entries; more would only remove signal
 _STAGE_ITER = 40
 _STAGE_PRECISION = 0.02
 
@@ -74,14 +75,14 @@ def natural_sparsity(state: State) -> Array:
     covariance, factors = state.inner.shrinkage.covariance, stack(state.factors)
     lengths = jnp.array([len(factor) for factor in state.factors], factors.dtype)[:, None]
     signal, noise = (
-        jnp.sum(factors**2, 1) / lengths,
+        jnp.sum(factors**2 * state.inner.row_weights[:, :, None], 1) / lengths,
         jnp.sum(covariance * identity_like(covariance), 1),
     )
     alive = (signal > 0) & (noise > 0)
     logs = jnp.where(alive, jnp.log1p(signal / noise), 0).sum(1) / alive.sum(
         1, dtype=factors.dtype
     ).clip(1)
-    return jnp.clip(1.7 + logs / 3, 0, 6) * state.inner.dispersion
+    return jnp.clip(0.9 + logs / 2, 0, _MAX_PRICE) * state.inner.dispersion
 
 
 def _review(
@@ -92,9 +93,8 @@ def _review(
     score = compare(problem, split, state, search.best)
     sound = (state.status != Status.NON_FINITE) & (phase < _DONE)
     # More ridge has to earn its place. Zeros are worth having, so they need only do no harm.
-    better = jnp.where(
-        phase == _RIDGE, score.excess < -score.error / 4, score.excess <= score.error / 4
-    )
+    better = score.excess <= jnp.where(phase == _RIDGE, -score.error, score.error) / 4
+    better &= (phase != _RIDGE) | (score.excess < 0)
     keep = (phase == _FIRST) | (sound & better)
     best, chosen, loss = select(keep, (state, tried, score.loss), search[:3])
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.admm.default import Default, new_inner, within_bounds
-from jsntd.admm.likelihood import overall_mean, without_outliers
+from jsntd.admm.likelihood import overall_mean
 from jsntd.admm.paper import Paper, first_splitting, truncated_hosvd
 from jsntd.admm.problem import Bounds, Problem
-from jsntd.admm.state import State, new_state, restarted
+from jsntd.admm.state import State, new_state, restarted, select
 from jsntd.data.observations import Observations, scatter_uniform
 from jsntd.fitting.options import seed_bits
 from jsntd.fitting.rebase import rebase
@@ -26,8 +26,10 @@ from jsntd.tensor import along, divide, outer, unstack
 # Shrinkage starts low, as it would remove components that have not yet grown.
 _SPROUT = {"ridge": 0.02, "max_iter": 6, "precision": 0.03}
 _SLOW_SPROUT = {"ridge": 0.02, "max_iter": 100, "precision": 0.01}  # for nonnegative blocks
+_WARY_SPROUT = {"ridge": 0.02, "max_iter": 25, "precision": 0.03}
 _SUBSPACES = {"ridge": 0.25, "max_iter": 40, "precision": 0.03}
 _SETTLE = {"ridge": 0.1, "max_iter": 30, "precision": 0.1}
+_TRUSTED = 10.0  # Laplace scales from the signed fit, beyond which a reading is drawn in
 
 
 def _uniform(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -55,23 +57,53 @@ def first_state(problem: Problem, seed: Array) -> State:
     else:
         for mode in unknown:
             factors[mode] *= gain ** (1 / len(unknown))
-    inner = new_inner(problem, core)
+    inner = new_inner(problem, core, tuple(factors))
     return within_bounds(
         problem, new_state(core, tuple(factors), problem.unit, inner, problem.capacity)
     )
 
 
-def _cleaned(data: Observations, state: State) -> Observations:
+def cleaned(data: Observations, state: State) -> Observations:
+    """The data drawn in to a band about the fit, so that least squares can bear gross errors."""
     fitted = data.model(state.scaled_core, state.factors)
-    return replace(data, values=without_outliers(data.values, fitted, state.scale))
+    reach = _TRUSTED * state.scale
+    return replace(data, values=jnp.clip(data.values, fitted - reach, fitted + reach))
+
+
+def _at_bulk(problem: Problem, state: State) -> State:
+    """The first state scaled to the bulk of the data, where gross errors have set the mean."""
+    data = problem.data
+
+    def trim(_: Array, size: Array) -> Array:
+        return data.total(jnp.minimum(jnp.abs(data.values), _TRUSTED * size)) / problem.count
+
+    size = jax.lax.fori_loop(0, 20, trim, state.scale).clip(1e-6)
+    if "core" in problem.fixed:
+        return replace(state, scale=size)
+    return replace(state, scaled_core=state.scaled_core * size, scale=size)
+
+
+def _likelier(data: Observations, first: State, second: State) -> State:
+    sizes = [jnp.abs(data.values - data.model(s.scaled_core, s.factors)) for s in (first, second)]
+    return select(data.total(sizes[1] - sizes[0]) < 0, second, first)
 
 
 def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
     """Fit by least squares, with signed blocks unless the core is held."""
     signed = "core" not in problem.fixed
     rough = problem.with_settings(signed=signed, rough=True, sparsity=0, core_sparsity=0)
-    state = run.stage("start", rough.with_settings(**_SPROUT if signed else _SLOW_SPROUT), state)
-    return run.stage("start", rough.with_settings(**_SUBSPACES), state)
+
+    def grow(stages: Problem, state: State, sprout: dict[str, float]) -> State:
+        sprouted = run.stage("start", stages.with_settings(**sprout), state)
+        return run.stage("start", stages.with_settings(**_SUBSPACES), sprouted)
+
+    plain = grow(rough, state, _SPROUT if signed else _SLOW_SPROUT)
+    if type(problem.noise) is not Laplace:
+        return plain
+    # Least squares spends components on gross errors. A fit that ignores them would also ignore
+    # a sparse foreground. Only the likelihood can tell which the data holds.
+    wary = grow(rough.with_settings(wary=True), run(_at_bulk, problem, state), _WARY_SPROUT)
+    return run(_likelier, problem.data, plain, wary)
 
 
 def run_start(run: Runner, problem: Problem, seed: Array) -> State:
@@ -86,7 +118,7 @@ def run_start(run: Runner, problem: Problem, seed: Array) -> State:
     if type(problem.noise) is Laplace:
         # The change of basis can cost more than the noise, and a robust fit is slow to win that
         # back. So this stage is plain least squares, on data cleaned by the signed fit.
-        settle = replace(settle, data=run(_cleaned, problem.data, state))
+        settle = replace(settle, data=run(cleaned, problem.data, state))
     return run.stage("start", settle, run(rebase, problem, state))
 
 

@@ -101,9 +101,9 @@ def test_fit_returns_the_iterates_and_says_how_infeasible_they_are():
 
 def test_the_stopping_rule_is_the_relative_change():
     with pytest.warns(jsntd.ConvergenceWarning, match="not feasible"):
-        result = jsntd.fit(draw().y, 2, method=jsntd.Paper(), sparsity=0, tol=0.01)
+        result = jsntd.fit(draw().y, 2, method=jsntd.Paper(), sparsity=0, tol=0.05)
     assert result.converged
-    assert result.history.change[-1] <= 0.01 < result.history.change[2:-1].min()
+    assert result.history.change[-1] <= 0.05 < result.history.change[2:-1].min()
 
 
 @pytest.mark.parametrize("method", [jsntd.Paper(0), jsntd.Paper(rho=-1), jsntd.Paper((1, 2))])

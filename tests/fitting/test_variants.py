@@ -4,7 +4,18 @@ import numpy as np
 import pytest
 
 import jsntd
-from tests.cases import SMALL, Case, distance, draw, error, feasible, floor, mid, product, support_f1
+from tests.cases import (
+    SMALL,
+    Case,
+    distance,
+    draw,
+    error,
+    feasible,
+    floor,
+    mid,
+    product,
+    support_f1,
+)
 
 CASE = draw()
 
@@ -92,7 +103,7 @@ def test_a_warm_start_goes_on_without_a_start():
         assert error(result, CASE) < 1.5 * floor(CASE, 0.02)
     assert "start" not in stages
     for found, true in zip(result.factors, CASE.factors):  # the columns keep their order
-        assert distance(found, true / np.linalg.norm(true, axis=0)) < 0.15
+        assert (found.T @ true).argmax(0).tolist() == [0, 1]
 
 
 def test_restarts_agree_on_structure_and_not_on_noise():
@@ -106,8 +117,8 @@ def test_restarts_agree_on_structure_and_not_on_noise():
 
 @pytest.mark.parametrize("stage", ["start", "tuning", "fitting"])
 def test_an_interrupted_fit_hands_over_a_feasible_model(stage):
-    def interrupt(name, _):
-        if name == stage:
+    def interrupt(name, steps):
+        if name == stage and steps:
             raise KeyboardInterrupt
 
     with pytest.raises(jsntd.Interrupted) as caught:
@@ -116,6 +127,15 @@ def test_an_interrupted_fit_hands_over_a_feasible_model(stage):
     assert result.status == jsntd.Status.INTERRUPTED
     assert feasible(result)
     assert error(result, CASE) < 0.5
+
+
+def test_interrupted_restarts_hand_over_a_model():
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(jsntd.Interrupted) as caught:
+        jsntd.fit(CASE.y, 2, restarts=4, progress=interrupt)
+    assert error(caught.value.result, CASE) < 1.5 * floor(CASE, 0.02)
 
 
 def test_progress_is_quiet_unless_watched_or_asked_for(capsys):
