@@ -16,10 +16,12 @@ from jsntd import baselines
 
 SEARCH_RATIO = 0.3
 _HELD_OUT = 0.1
+# The last stage starts from the end of the tuning path, so it has little left to do.
+_BASELINE: dict[str, Any] = {"max_iter": 50, "progress": False}
 
 
 def matrix(data: Sequence[np.ndarray], rank: Sequence[int], *, noise: Any) -> Sequence[Any]:
-    return baselines.fit_matrix_batch(data, rank[0], noise=noise, progress=False)
+    return baselines.fit_matrix_batch(data, rank[0], noise=noise, **_BASELINE)
 
 
 class _Unstacked(baselines.TProductResult):
@@ -33,7 +35,7 @@ class _Unstacked(baselines.TProductResult):
 def tproduct(data: Sequence[np.ndarray], rank: Sequence[int], *, noise: Any) -> Sequence[Any]:
     """Colour images are stacked as frontal slices, each image's channels side by side."""
     stacked = [y.swapaxes(2, -1).reshape(*y.shape[:2], -1) for y in data]
-    results = baselines.fit_tproduct_batch(stacked, min(rank[:2]), noise=noise, progress=False)
+    results = baselines.fit_tproduct_batch(stacked, min(rank[:2]), noise=noise, **_BASELINE)
     if data[0].ndim == 3:
         return results
     return [_Unstacked(**vars(replace(result, shape=data[0].shape))) for result in results]

@@ -41,7 +41,7 @@ def plot(results: Results) -> bytes:
                 style = "--" if applies else ":"
                 (line,) = axes.plot(*zip(*bound.items()), style, color=_LINES[method][1])
                 handles.setdefault(f"{model.capitalize()} bound", line)
-        note = "" if applies else " (dotted: no bound applies at zero rates)"
+        note = "" if applies else " (dotted: not valid bounds)"
         axes.set_title(noise.capitalize() + note, fontsize=10)
         axes.set(xlabel="Sampling ratio", xticks=results.figure.ratios, yscale="log")
         axes.grid(alpha=0.3)

@@ -96,7 +96,8 @@ def ridge_matrices(problem: Problem, grams: Array) -> Array:
     The ridge's unit is the top singular value that a slice would have if the data were all noise.
     """
     rows, columns, length = problem.data.shape
-    variance = problem.mean_square * float(rows * columns * length) / problem.count
+    mean_square = problem.mean_square.clip(1)  # it is less only if the data are all zero
+    variance = mean_square * float(rows * columns * length) / problem.count
     edge = jnp.sqrt(variance * float(length)) * (math.sqrt(rows) + math.sqrt(columns))
     ridge, info = problem.settings.ridge * edge, jnp.finfo(edge.dtype)
     knee = _KNEE * ridge + 1e2 * info.eps * (1 + jnp.abs(grams).max())

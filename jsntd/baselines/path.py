@@ -73,16 +73,13 @@ def _review(
     """Keep or drop the stage that just ended. Returns also the state to go on from."""
     phase, tried, given = search.phase, search.trying, problem.settings
     score = compare(problem, split, state, search.best)
-    loss = score.loss
-    if type(problem.noise) is Laplace:  # judged as it is fitted, by least squares
-        score = compare(replace(problem, noise=Gaussian(1.0)), split, state, search.best)
     on_ridge = phase < _SPARSITY
     # Less ridge has to earn its place. Zeros are worth having, so they need only do no harm.
     better = jnp.where(
         on_ridge, (score.excess < 0) | ~plan.tune_ridge, score.excess <= score.error / 4
     )
     keep = (phase == _FIRST) | (better & (state.status != Status.NON_FINITE) & (phase < _DONE))
-    best, chosen, loss = select(keep, (state, tried, loss), search[:3])
+    best, chosen, loss = select(keep, (state, tried, score.loss), search[:3])
 
     floor = jnp.where(plan.tune_ridge, 0, given.ridge).clip(_FIRST_RIDGE / 2**_HALVINGS)
     # A tie may be a plateau between components, unless the ridge is far below what is left to fit.
@@ -109,10 +106,8 @@ def _review(
 def _first_search(problem: Problem, plan: Plan, state: State) -> Search:
     ridge = jnp.where(plan.tune_ridge, 0, problem.settings.ridge).clip(_FIRST_RIDGE)
     steps = int(np.clip(_STAGE_WORK // problem.data.values.size, *_STAGE_ITER))
-    # A fit under a kinked loss is slow to move far, so least squares leads the way.
-    rough = type(problem.noise) is Laplace
     first = problem.with_settings(
-        ridge=ridge, sparsity=0, rough=rough, precision=_STAGE_PRECISION, max_iter=steps
+        ridge=ridge, sparsity=0, precision=_STAGE_PRECISION, max_iter=steps
     ).settings
     return Search(state, first, problem.unit, first, jnp.int32(_FIRST))
 
@@ -125,16 +120,36 @@ def _last_settings(problem: Problem, plan: Plan, search: Search) -> Settings:
     )
 
 
+def _for_laplace(problem: Problem, split: Split, search: Search) -> Search:
+    """The end of a least-squares path, with the multiplier and the loss of the Laplace model."""
+    inner = search.best.inner._replace(dual=jnp.zeros_like(problem.data.values))
+    best = replace(search.best, inner=inner)
+    return search._replace(best=best, loss=compare(problem, split, best, best).loss)
+
+
+def _no_worse(problem: Problem, split: Split, plan: Plan, state: State, best: State) -> State:
+    """Go back to the tuned fit if a last stage that did not converge has drifted off."""
+    score = compare(problem, split, state, best)
+    drifted = (score.excess > 2 * score.error) & ~state.converged
+    drifted &= plan.tune_ridge & plan.tune_sparsity
+    return replace(state, factors=select(drifted, best.factors, state.factors), inner=None)
+
+
 def run_path(run: Runner, problem: Problem, plan: Plan) -> Outcome:
     """Follow the path on nine tenths of the entries, and finish on all of them."""
-    split = run(draw_split, problem, plan.split_seed)
-    train = training(problem, split)
+    # A fit under a kinked loss is slow to move far, so least squares leads the way.
+    kinked = type(problem.noise) is Laplace
+    smooth = replace(problem, noise=Gaussian(problem.noise.scale)) if kinked else problem
+    split = run(draw_split, smooth, plan.split_seed)
+    train = training(smooth, split)
     state = run(_first_state, train, plan.start_seed)
-    search, more = run(_first_search, problem, plan, state), True
+    search, more = run(_first_search, smooth, plan, state), True
     while more:
         state = run.stage("tuning", replace(train, settings=search.trying), state, keep=False)
-        search, state, flags = run(_review, problem, split, plan, search, state)
+        search, state, flags = run(_review, smooth, split, plan, search, state)
         more = run.any(flags)
-    settings = run(_last_settings, problem, plan, search)
+    settings = run(_last_settings, smooth, plan, search)
+    if kinked:
+        search = run(_for_laplace, problem, split, search)
     state = run.stage("fitting", replace(problem, settings=settings), search.best)
-    return Outcome(state, settings, search.loss)
+    return Outcome(run(_no_worse, problem, split, plan, state, search.best), settings, search.loss)

@@ -85,8 +85,7 @@ def _run(jobs: Sequence[Job], progress: Any) -> list[Outcome]:
             run = Runner(size if size > 1 else None, report)
             problem, plan = jax.tree.map(lambda *a: np.stack(a), *lanes) if size > 1 else lanes[0]
             problem = replace(problem, data=run.place(problem.data))
-            found = run_path(run, problem, plan)
-            found = run.fetch(found._replace(state=replace(found.state, inner=None)))
+            found = run.fetch(run_path(run, problem, plan))
             for lane in range(len(chunk)):
                 outcomes.append(jax.tree.map(lambda a, i=lane: a[i], found) if size > 1 else found)
     return outcomes

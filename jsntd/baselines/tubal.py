@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jsntd.admm.likelihood import stiffness
 from jsntd.admm.problem import Misfit, Problem
 from jsntd.admm.state import State
 from jsntd.baselines.model import (
@@ -26,15 +25,19 @@ from jsntd.baselines.model import (
 from jsntd.data.observations import static
 from jsntd.tensor import Factors, divide, identity_like
 
-# On the weighted target's split, in mean weights. A long stage may be circling, so it then grows.
+Aim = tuple[Array, Array]  # the Fourier slices to fit, and the one weight of all entries
+
+# On the weighted target's split, in typical weights. It grows if a stage is long, to end circling.
 _PENALTY = optax.exponential_decay(2.0, 1, 1.02, transition_begin=60, end_value=20.0)
+_LEAST_WEIGHT = 0.5  # of the mean; far below it, the multipliers of heavy entries oscillate
 _INNER_STEPS = 3
-_TIE = 0.4  # the penalty on nonnegativity, relative to a middling curvature
+_TIE = 2.0  # the penalty on nonnegativity, relative to a middling curvature
 
 
-def _penalty(problem: Problem, state: State) -> Array:
-    stiff = stiffness(problem, state)
-    return stiff * _PENALTY(state.iteration).astype(stiff.dtype)
+def _penalty(state: State, weight: Array, fitted: Array) -> Array:
+    """A multiple of the weight where the tensor is large, as that is where the factors act."""
+    typical = divide(jnp.sum(weight * fitted), jnp.sum(fitted)).clip(_LEAST_WEIGHT)
+    return typical * _PENALTY(state.iteration).astype(typical.dtype)
 
 
 def _adjoint(slices: Array) -> Array:
@@ -85,32 +88,32 @@ class TProduct(TwoFactorMethod):
         blocks = problem.data.values, transposed(factors[0]), factors[1]
         return tuple(map(jnp.zeros_like, blocks))
 
-    def update_estimate(self, problem: Problem, state: State) -> tuple[State, Array, Misfit]:
+    def update_estimate(self, problem: Problem, state: State) -> tuple[State, Aim, Misfit]:
         """x = argmin target(x) + dual (x - t) + penalty (x - t)^2 / 2, with one penalty for all."""
         state, (weight, pull), misfit = weighted_target(problem, state)
         fitted = problem.data.model(state.scaled_core, state.factors)
-        (dual, *others), penalty = state.inner.own_duals, _penalty(problem, state)
+        (dual, *others), penalty = state.inner.own_duals, _penalty(state, weight, fitted)
         step = (pull - weight * fitted - dual) / (weight + penalty)
         dual += penalty * step
         state = replace(state, inner=state.inner._replace(own_duals=(dual, *others)))
-        return state, to_slices(fitted + step + dual / penalty), misfit
+        return state, (to_slices(fitted + step + dual / penalty), penalty), misfit
 
-    def update_blocks(self, problem: Problem, state: State, target: Array) -> State:
+    def update_blocks(self, problem: Problem, state: State, target: Aim) -> State:
         """Least squares to the target's slices, under a ridge that majorises the shrinkage."""
-        settings, penalty = problem.settings, _penalty(problem, state)
+        settings, (aim, penalty) = problem.settings, target
         (dense, sparse), (dual, dense_dual, sparse_dual) = state.factors, state.inner.own_duals
         left, right = to_slices(dense), to_slices(sparse)
         right_gram = times(right, _adjoint(right))
         shrink = ridge_matrices(problem, times(_adjoint(left), left) + right_gram) / penalty
 
-        pull = _adjoint(times(target, _adjoint(right)))
+        pull = _adjoint(times(aim, _adjoint(right)))
         dense, dense_dual = solve_factor(
             right_gram + shrink, pull, transposed(dense), dense_dual, 0 * penalty
         )
         left = to_slices(dense)
         price = divide(settings.sparsity[1], state.inner.precision * penalty)
         sparse, sparse_dual = solve_factor(
-            times(left, _adjoint(left)) + shrink, times(left, target), sparse, sparse_dual, price
+            times(left, _adjoint(left)) + shrink, times(left, aim), sparse, sparse_dual, price
         )
         inner = state.inner._replace(own_duals=(dual, dense_dual, sparse_dual))
         return replace(state, factors=(transposed(dense), sparse), inner=inner)
