@@ -59,6 +59,16 @@ def test_verdicts_follow_the_rows_and_a_single_miss_fails_a_claim():
     assert {"2 of 3; not at gaussian 0.4", "1 of 1: gaussian -1.00"} <= {v.evidence for v in found}
 
 
+def test_methods_are_compared_on_the_trials_they_share():
+    rows = {
+        ("default", "gaussian"): {0.2: [{"mse": 1}, {"mse": 9}]},
+        ("matrix", "gaussian"): {0.2: [{"mse": 2}], 0.4: [{"mse": 1}]},
+    }
+    results = Results(figures("tiny")[1], rows, [])
+    assert results.paired("default", "matrix", "gaussian") == ({0.2: 1}, {0.2: 2})
+    assert results.caption.endswith("2 trials, 1 for matrix")
+
+
 def test_colour_images_come_back_unstacked():
     rng = np.random.default_rng(0)
     images = np.einsum("i,j,ck->ijck", 1 + rng.random(12), 1 + rng.random(10), rng.random((2, 4)))

@@ -62,7 +62,7 @@ def _orderings(results: Results) -> Iterator[Verdict]:
         checks = [
             check
             for noise in NOISES
-            for check in _below(noise, results.curve(winner, noise), results.curve(loser, noise))
+            for check in _below(noise, *results.paired(winner, loser, noise))
         ]
         yield from _judge(claim, results.figure.number, winner, checks)
 

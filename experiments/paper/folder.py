@@ -69,6 +69,16 @@ class Results:
         cells, name = self.rows.get((method, noise), {}), column or self.figure.measure
         return {p: float(np.mean([float(r[name]) for r in cells[p]])) for p in sorted(cells)}
 
+    def paired(self, first: str, second: str, noise: str) -> tuple[Curve, Curve]:
+        """Two methods' means over only the trials that both have run. Rows are in trial order."""
+        a, b = (self.rows.get((method, noise), {}) for method in (first, second))
+        rows = {
+            (method, noise): {p: own[p][: len(other[p])] for p in own if p in other}
+            for method, own, other in ((first, a, b), (second, b, a))
+        }
+        shared = Results(self.figure, rows, self.bounds)
+        return shared.curve(first, noise), shared.curve(second, noise)
+
     def bound(self, name: str, noise: str) -> Curve:
         """The bound of the "tucker" or the "matrix" model."""
         return {float(r["ratio"]): float(r[name]) for r in self.bounds if r["noise"] == noise}
@@ -78,11 +88,17 @@ class Results:
 
     @property
     def caption(self) -> str:
-        counts = sorted({len(cell) for cells in self.rows.values() for cell in cells.values()})
-        trials = " to ".join(dict.fromkeys(map(str, (counts[0], counts[-1]))))
+        counts = {
+            method: min(
+                len(cell) for (m, _), c in self.rows.items() if m == method for cell in c.values()
+            )
+            for method, _ in self.rows
+        }
+        most = max(counts.values())
+        fewer = "".join(f", {n} for {method}" for method, n in counts.items() if n < most)
         return (
             f"{self.figure.name}: {' x '.join(map(str, self.figure.shape))}, "
-            f"rank {self.figure.rank}, {trials} trial{'s' * (counts[-1] > 1)}"
+            f"rank {self.figure.rank}, {most} trial{'s' * (most > 1)}{fewer}"
         )
 
     def table(self) -> list[dict[str, Any]]:

@@ -62,7 +62,11 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]
 
 def _summary(out: Path, study: Sequence[Results], found: Sequence[Verdict]) -> str:
     lines = [f"# Verdicts of the {size_of(out)} study", ""]
-    lines += ["A claim holds only if every comparison of mean errors does.", ""]
+    lines += [
+        "A claim holds only if every comparison of mean errors does.",
+        "Two methods are compared on the trials that both have run.",
+        "",
+    ]
     covered, searched = [], []
     for results in study:
         figure, cells = results.figure, results.table()
