@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 Factors = tuple[Array, ...]
 
@@ -73,17 +74,39 @@ def gram(factor: Array) -> Array:
 
 
 def tucker_rows(core: Array, rows: Sequence[Array], skip: int | None = None) -> Array:
-    """For each of m entries, the core contracted with that entry's (m, r) factor rows.
+    """For each of m entries, the core contracted with that entry's factor rows, each (r, m).
 
-    The result is (m,), or (m, r) with mode `skip` left open.
+    The result is (m,), or (r, m) with mode `skip` left open. The short sums are written out, so
+    that they fuse into one loop over the entries; as batched products they run three times slower.
     """
     first, *others = (mode for mode in range(core.ndim) if mode != skip)
     order = (first, *others) if skip is None else (first, *others, skip)
-    partial = einsum("ma,ab->mb", rows[first], core.transpose(order).reshape(core.shape[first], -1))
+    partial = einsum("ab,am->bm", core.transpose(order).reshape(core.shape[first], -1), rows[first])
     for mode in others:
-        partial = partial.reshape(len(partial), core.shape[mode], -1)
-        partial = einsum("ma,mab->mb", rows[mode], partial)
-    return partial[:, 0] if skip is None else partial
+        parts = partial.reshape(core.shape[mode], -1, partial.shape[-1])
+        partial = functools.reduce(
+            jnp.add, (part * row[None] for part, row in zip(parts, rows[mode]))
+        )
+    return partial[0] if skip is None else partial
+
+
+def take(array: Array, index: ArrayLike) -> Array:
+    """array[index], for indices known to be in range."""
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def pair_products(rows: Array) -> Array:
+    """rows[a] * rows[b] for a <= b: half of the work of all pairs."""
+    first, second = np.triu_indices(len(rows))
+    return take(rows, first) * take(rows, second)
+
+
+def pair_table(size: int) -> np.ndarray:
+    """For each (a, b), where `pair_products` puts that pair."""
+    first, second = np.triu_indices(size)
+    table = np.zeros((size, size), np.int32)
+    table[first, second] = table[second, first] = np.arange(len(first))
+    return table
 
 
 def kronecker_solve(grams: Sequence[Array], shift: Array, right: Array) -> Array:

@@ -33,6 +33,8 @@ _OVERSHOOT, _UNDERSHOOT = 0.6, 0.4
 _RAMP = optax.linear_schedule(0.0, 1.0, transition_steps=6, transition_begin=3)
 # The weights move with the fit, so an entry at the threshold could join and leave for ever.
 _INERTIA = optax.linear_schedule(0.0, 1.0, transition_steps=60, transition_begin=10)
+# Real data has flat valleys, in which the iterates wander by a few hundredths of their own error.
+_LENIENCE = optax.linear_schedule(1.0, 10.0, transition_steps=300, transition_begin=30)
 
 
 class Inner(NamedTuple):
@@ -220,7 +222,8 @@ class Default:
         change = relative_change(old.scaled_core, old.factors, new.scaled_core, new.factors)
         size = float(max(problem.unknowns, 1))
         error = jnp.sqrt(size / jnp.maximum(new.inner.information, size))
-        return change, jnp.maximum(problem.settings.tol, problem.settings.precision * error)
+        precision = problem.settings.precision * _LENIENCE(old.iteration).astype(error.dtype)
+        return change, jnp.maximum(problem.settings.tol, precision * error)
 
     def update_constraints(self, problem: Problem, state: State) -> State:
         """Move the columns' scale into the core; signed factors are whitened outright."""

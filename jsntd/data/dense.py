@@ -9,38 +9,31 @@ import numpy as np
 from jax import Array
 
 from jsntd.data.observations import Observations, static
-from jsntd.tensor import Factors, along, contract, einsum, mode_inner, tucker, unfold
+from jsntd.tensor import (
+    Factors,
+    along,
+    contract,
+    einsum,
+    mode_inner,
+    pair_products,
+    pair_table,
+    take,
+    tucker,
+    unfold,
+)
 
 _SMALL = 2**22  # elements that a temporary may always take, whatever the tensor's size
 
 
-def _pair_table(size: int) -> np.ndarray:
-    """For each (a, b), the position of that pair among the pairs with a <= b."""
-    first, second = np.triu_indices(size)
-    table = np.zeros((size, size), np.int32)
-    table[first, second] = table[second, first] = np.arange(len(first))
-    return table
-
-
-def _pair_products(rows: Array) -> Array:
-    """rows[a] * rows[b] for a <= b: half of the work of all pairs."""
-    first, second = np.triu_indices(len(rows))
-    return _take(rows, first) * _take(rows, second)
-
-
-def _take(array: Array, index: np.ndarray) -> Array:
-    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _moments(weight: Array, factors: Factors, mode: int) -> Array:
     """[p, q, i]: the sum over slice i of weight * k_p * k_q, for products k of factor entries."""
-    packed = contract(weight, [_pair_products(factor.T).T for factor in factors], mode)
+    packed = contract(weight, [pair_products(factor.T).T for factor in factors], mode)
     table = np.zeros((1, 1), np.int32)
     for factor in factors[:mode] + factors[mode + 1 :]:
-        inner = _pair_table(factor.shape[1])
+        inner = pair_table(factor.shape[1])
         table = table[:, None, :, None] * (inner.max() + 1) + inner[None, :, None, :]
         table = table.reshape(table.shape[0] * len(inner), -1)
-    return _take(unfold(packed, mode).T, table)
+    return take(unfold(packed, mode).T, table)
 
 
 @jax.tree_util.register_dataclass
@@ -81,9 +74,7 @@ class Dense(Observations):
             return einsum("bq,aqi->bai", flat, half)
         design, rows = unfold(tucker(core, factors, mode), mode), unfold(weight, mode)
         if len(design) * design.size // 2 <= max(weight.size, _SMALL):
-            return _take(
-                einsum("pm,im->pi", _pair_products(design), rows), _pair_table(len(design))
-            )
+            return take(einsum("pm,im->pi", pair_products(design), rows), pair_table(len(design)))
         return jax.lax.map(lambda row: einsum("am,bm->ab", design * row[None], design), rows).T
 
     def row_systems(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.data.observations import Observations
-from jsntd.tensor import Factors, einsum, tucker_rows
+from jsntd.tensor import Factors, einsum, pair_products, pair_table, take, tucker_rows
 
 _CHUNK = 8192  # entries at a time: their partial contractions then stay in cache
 _CHUNK_ELEMENTS = 2**22
@@ -28,10 +28,7 @@ def padded_length(count: int) -> int:
 
 
 def _rows(factors: Factors, index: Array) -> list[Array]:
-    return [
-        jnp.asarray(factor).at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for factor, at in zip(factors, index)
-    ]
+    return [take(factor, at).T for factor, at in zip(factors, index)]
 
 
 def _scan(step: Callable[..., Any], start: Any, rank: tuple[int, ...], *arrays: Array) -> Any:
@@ -75,23 +72,22 @@ class Listed(Observations):
 
         def step(sums: Array, at: Array, w: Array, p: Array) -> tuple[Array, None]:
             design = tucker_rows(core, _rows(factors, at), mode)
-            left = jnp.concatenate([design * w[:, None], p[:, None]], 1)
-            terms = (left[:, :, None] * design[:, None, :]).reshape(len(design), -1)
-            return sums.at[at[mode]].add(terms, mode="promise_in_bounds"), None
+            terms = jnp.concatenate([pair_products(design) * w[None], design * p[None]])
+            own = sums.at[at[mode]]
+            return own.add(terms.T, mode="promise_in_bounds", wrap_negative_indices=False), None
 
-        start = jnp.zeros((length, (size + 1) * size), core.dtype)
-        sums = self.gather(_scan(step, start, core.shape, self.index, weight, pull)[0])
-        sums = sums.T.reshape(size + 1, size, length)
-        return sums[:size], sums[size]
+        start = jnp.zeros((length, size * (size + 3) // 2), core.dtype)
+        sums = self.gather(_scan(step, start, core.shape, self.index, weight, pull)[0]).T
+        return take(sums, pair_table(size)), sums[-size:]
 
     def project(self, pull: Array, factors: Factors) -> Array:
         rank = tuple(factor.shape[1] for factor in factors)
 
         def step(sums: Array, at: Array, p: Array) -> tuple[Array, None]:
             *rows, last = _rows(factors, at)
-            partial = p[:, None]
+            partial = p[None]
             for row in rows:
-                partial = (partial[:, :, None] * row[:, None, :]).reshape(len(row), -1)
-            return sums + einsum("ma,mb->ab", partial, last).reshape(rank), None
+                partial = (partial[:, None] * row[None]).reshape(-1, len(p))
+            return sums + einsum("am,bm->ab", partial, last).reshape(rank), None
 
         return self.gather(_scan(step, jnp.zeros(rank, pull.dtype), rank, self.index, pull)[0])

@@ -102,7 +102,7 @@ def fit(
         restarts: the number of random starts, of which the best is kept.
         max_iter: the most steps of the final stage; 1000, or 300 for `Paper`.
         tol: the relative change at which to stop. By default a hundredth of the estimate's own
-            statistical error, or 1e-4 for `Paper`.
+            statistical error, rising to a tenth over 300 steps; 1e-4 for `Paper`.
         seed: an integer or a JAX random key, for the start and the held-out entries.
         progress: True or False; by default a bar appears on a terminal or in a notebook. A
             function is called with the stage's name and the number of steps just taken.
