@@ -42,12 +42,21 @@ def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
     return product.reshape(*tensor.shape[:mode], matrix.shape[0], *tensor.shape[mode + 1 :])
 
 
+def _from_the_back(tensor: Array, matrices: Sequence[Array | None]) -> Array:
+    """Multiply the last modes by `matrices`, last first, moving each to the front as it is done.
+
+    Every step is then one plain matrix product, with no transpose and no batch of small ones.
+    """
+    for matrix in reversed(matrices):
+        flat = tensor.reshape(-1, tensor.shape[-1])
+        product = flat.T if matrix is None else einsum("ri,ai->ra", matrix, flat)
+        tensor = product.reshape(-1, *tensor.shape[:-1])
+    return tensor
+
+
 def tucker(core: Array, factors: Sequence[Array], skip: int | None = None) -> Array:
     """The core times each factor along its mode, except `skip`."""
-    for mode in reversed(range(core.ndim)):
-        if mode != skip:
-            core = mode_product(core, factors[mode], mode)
-    return core
+    return _from_the_back(core, [None if k == skip else factors[k] for k in range(core.ndim)])
 
 
 def contract(tensor: Array, factors: Sequence[Array], skip: int | None = None) -> Array:
@@ -56,11 +65,16 @@ def contract(tensor: Array, factors: Sequence[Array], skip: int | None = None) -
     The one large product is over an outer mode, so it needs no transpose. Every `skip` but 0
     starts with the same products, which the compiler then computes once.
     """
-    last = tensor.ndim - 1
-    for mode in range(last, -1, -1) if skip == 0 else range(last + 1):
-        if mode != skip:
-            tensor = mode_product(tensor, factors[mode].T, mode)
-    return tensor
+    transposed = [factor.T for factor in factors]
+    if skip is None and all(len(factor) == factor.shape[1] for factor in factors):
+        return tucker(tensor, transposed)
+    leading = tensor.ndim if skip is None else skip
+    for mode in range(leading):
+        tensor = mode_product(tensor, transposed[mode], mode)
+    # Folded into the product, a factor's transpose would put it on XLA's slow CPU kernel.
+    trailing = jax.lax.optimization_barrier(transposed[leading + 1 :])
+    order = np.roll(np.arange(tensor.ndim), -len(trailing))
+    return _from_the_back(tensor, trailing).transpose(order.tolist())
 
 
 def mode_inner(left: Array, right: Array, mode: int) -> Array:

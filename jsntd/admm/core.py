@@ -45,7 +45,14 @@ def _box_descent(
         return x, gradient, stride, gained + gain, done, count + 1
 
     zero = jnp.zeros((), slope.dtype)
-    start = (jnp.zeros_like(slope), slope, zero, zero, jnp.bool_(False), jnp.int32(0))
+    start: tuple[Array, ...] = (
+        jnp.zeros_like(slope),
+        slope,
+        zero,
+        zero,
+        jnp.bool_(False),
+        jnp.int32(0),
+    )
     return jax.lax.while_loop(lambda c: ~c[4] & (c[5] < _MAX_STEPS), descend, start)[0]
 
 

@@ -3,11 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jsntd.admm import events
 from jsntd.admm.core import update_core
 from jsntd.admm.likelihood import needs_dual, split_ceiling, split_likelihood, stiffness
 from jsntd.admm.problem import Misfit, Problem
@@ -112,6 +114,9 @@ def update_factor(
     settings, bounds, old = problem.settings, problem.bounds, factors[mode].T
     grams, right = target.row_systems(state.scaled_core, factors, mode)
     weights = diagonals(grams).sum(0).clip(0)
+    if events.has_events(problem):
+        counts = events.row_counts(problem, state.scaled_core, factors, mode)
+        weights = events.fisher_weights(problem, counts, weights)
     weights = divide(weights, weights.mean())
     if mode in problem.fixed:
         return factors[mode], weights
@@ -126,6 +131,8 @@ def update_factor(
     if bounds.factors is not None and (bounds.core is not None or "core" in problem.fixed):
         upper = bounds.factors[mode]
         rows = jnp.where(settings.signed, rows, box_rows(grams, right, rows, upper))
+    if events.has_events(problem):
+        rows = events.cautious(problem, old, rows, counts, sparsity)
     if "core" in problem.fixed:
         # From a random point a whole column can hit zero at once, and with a held core its
         # partners in the other modes then follow. So a rough fit only approaches zero.
@@ -183,6 +190,8 @@ class Default:
     """The update functions of the default method."""
 
     def update_estimate(self, problem: Problem, state: State) -> tuple[State, Target, Misfit]:
+        chex.assert_shape(state.scaled_core, problem.rank)
+        chex.assert_shape(state.factors, list(zip(problem.data.shape, problem.rank)))
         (target, dual, scale, _), misfit = split_likelihood(problem, state)
         inner = state.inner._replace(dual=dual, dispersion=target.dispersion)
         if problem.bounds.tensor is not None:
@@ -205,6 +214,11 @@ class Default:
         if "core" not in problem.fixed:
             gradient = image - target.project(factors)
             solved = update_core(problem, core, factors, target, gradient, model)
+            if events.has_events(problem):
+                counts = events.core_counts(problem, core, factors)
+                solved = events.cautious(
+                    problem, core, solved, counts, problem.settings.core_sparsity
+                )
             upper = None if problem.bounds.factors is None else problem.bounds.core
             old, new, last = (block.reshape(-1) for block in (core, solved, state.inner.moves[0]))
             core = _relaxed(problem, state, old, new, last, upper).reshape(core.shape)
@@ -223,6 +237,8 @@ class Default:
         size = float(max(problem.unknowns, 1))
         error = jnp.sqrt(size / jnp.maximum(new.inner.information, size))
         precision = problem.settings.precision * _LENIENCE(old.iteration).astype(error.dtype)
+        if events.has_events(problem):
+            precision *= events.STRICTER
         return change, jnp.maximum(problem.settings.tol, precision * error)
 
     def update_constraints(self, problem: Problem, state: State) -> State:

@@ -35,7 +35,7 @@ class _Fit(NamedTuple):
     """The iterate at the stored entries, and sums over everything observed, zeros included."""
 
     values: Array
-    count: Array
+    size: Array
     squares: Array
     unlisted: Array
     inflation: Array  # a fit absorbs part of the noise, so its residuals understate it by this
@@ -89,12 +89,12 @@ def off_zero(problem: Problem, fitted: Array, share: float | Array) -> Array:
 def _floored(problem: Problem, fit: _Fit, scale: Array) -> Array:
     """Noise-free data would take the scale down to rounding error, and the weights to infinity."""
     return jnp.maximum(
-        scale, jnp.finfo(scale.dtype).eps ** 0.6 * jnp.sqrt(problem.count / fit.count)
+        scale, jnp.finfo(scale.dtype).eps ** 0.6 * jnp.sqrt(problem.count / fit.size)
     )
 
 
 def _spread(problem: Problem, fit: _Fit) -> Array:
-    return _floored(problem, fit, jnp.sqrt(fit.squares / fit.count * fit.inflation))
+    return _floored(problem, fit, jnp.sqrt(fit.squares / fit.size * fit.inflation))
 
 
 def _target(
@@ -121,13 +121,13 @@ def _gaussian(problem: Problem, state: State, fit: _Fit) -> Split:
     target = _target(problem, one, data.values, 1 / sigma**2, (scale / sigma) ** 2)
     if data.zero_weight is not None:
         target = replace(target, zeros=Zeros(data.zero_weight, 0 * one))
-    loss = fit.squares / (2 * sigma**2) + fit.count * (jnp.log(sigma) + jnp.log(problem.unit))
+    loss = fit.squares / (2 * sigma**2) + fit.size * (jnp.log(sigma) + jnp.log(problem.unit))
     return Split(target, state.inner.dual, scale, loss)
 
 
 def _poisson(problem: Problem, state: State, fit: _Fit) -> Split:
     data, penalty = problem.data, 1 / _rate(problem, fit)
-    pearson = data.total(penalty * (data.values - fit.values) ** 2) / fit.count * fit.inflation
+    pearson = data.total(penalty * (data.values - fit.values) ** 2) / fit.size * fit.inflation
     pearson = jnp.maximum(pearson, _floored(problem, fit, 0 * pearson) ** 2)
     dispersion = jnp.maximum(pearson * problem.unit, problem.quantum)
     target = _target(problem, penalty, penalty * data.values, problem.unit, dispersion)
@@ -176,7 +176,7 @@ def _proximal_step(
 def _laplace(problem: Problem, state: State, fit: _Fit) -> Split:
     data, settings = problem.data, problem.settings
     sizes = jnp.abs(data.values - fit.values)
-    scale = data.total(jnp.minimum(sizes, _TRIM * state.scale)) / fit.count / (1 - math.exp(-_TRIM))
+    scale = data.total(jnp.minimum(sizes, _TRIM * state.scale)) / fit.size / (1 - math.exp(-_TRIM))
     scale = _floored(problem, fit, _OUTLIER_ROOM * scale * jnp.sqrt(fit.inflation)) / _OUTLIER_ROOM
     # The step is taken at the estimated scale, and the gain converts to the stated one.
     penalty = jnp.where(settings.rough, 0.5, 1) / scale**2
@@ -184,7 +184,7 @@ def _laplace(problem: Problem, state: State, fit: _Fit) -> Split:
     dual = state.inner.dual * (state.scale / scale)
     penalty, pull, dual = _proximal_step(problem, state, Laplace(scale), fit, dual, penalty)
     stated = working_noise(problem, scale).scale
-    loss = data.total(sizes) / stated + fit.count * (jnp.log(stated) + jnp.log(problem.unit))
+    loss = data.total(sizes) / stated + fit.size * (jnp.log(stated) + jnp.log(problem.unit))
     return Split(_target(problem, penalty, pull, scale / stated, scale / stated), dual, scale, loss)
 
 
@@ -193,11 +193,11 @@ def _any_model(problem: Problem, state: State, fit: _Fit) -> Split:
     data, noise = problem.data, problem.noise
     at = _rate(problem, fit)
     size = jnp.sqrt(problem.mean_square) + (problem.mean_square == 0)
-    scale = size * _floored(problem, fit, jnp.sqrt(fit.squares / fit.count * fit.inflation) / size)
+    scale = size * _floored(problem, fit, jnp.sqrt(fit.squares / fit.size * fit.inflation) / size)
     up, down = (noise.loss(at + side * scale, at) - noise.loss(at, at) for side in (1, -1))
     rise = jnp.where(jnp.isfinite(up), up, down)
     curvature = jnp.where(jnp.isfinite(rise) & (rise > 0), 2 * rise, 1) / scale**2
-    dispersion = data.total(curvature * (data.values - fit.values) ** 2) / fit.count * fit.inflation
+    dispersion = data.total(curvature * (data.values - fit.values) ** 2) / fit.size * fit.inflation
     dispersion = jnp.maximum(dispersion, jnp.finfo(scale.dtype).eps)
     # Twice the curvature: a one-sided loss overshoots at less.
     step = _proximal_step(problem, state, noise, fit, state.inner.dual, 2 * curvature)

@@ -92,7 +92,7 @@ class Paper:
     as_printed: bool = static(False)
 
     def checked(self, convert: Callable[[Any], Any]) -> "Paper":
-        """A copy with each penalty converted to an array, if it is positive and of the right size."""
+        """A copy with each penalty as an array, if it is positive and of the right size."""
         arrays = {name: convert(getattr(self, name)) for name in ("beta", "rho", "alpha")}
         for name, value in arrays.items():
             check_positive(name, value)

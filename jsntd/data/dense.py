@@ -60,7 +60,7 @@ class Dense(Observations):
         return (*factors[: self.split], own, *factors[self.split + 1 :])
 
     def _moments_pay(self, rank: tuple[int, ...]) -> bool:
-        """Whether contracting the weights mode by mode, shared between modes, is the cheaper way."""
+        """Whether it is cheaper to contract the weights mode by mode, which modes can share."""
         sizes = (n * (math.prod(rank) // r) ** 2 for n, r in zip(self.values.shape, rank))
         return max(sizes) <= self.values.size
 

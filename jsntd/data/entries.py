@@ -66,7 +66,7 @@ class Entries:
             raise ValueError(f"shape is {lengths}; every mode needs a length of 1 or more")
         where = check_indices(indices, lengths)
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         listed = np.asarray(values)
         if listed.shape != where.shape[:1]:
             raise ValueError(

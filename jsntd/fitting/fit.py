@@ -183,7 +183,8 @@ def _trial_model(model: Model, trial: int, count: int) -> Model:
 
     noise = options.check_noise(model.noise)
     if type(noise) in (Gaussian, Laplace):
-        noise = type(noise)(own(*vars(noise).values(), 0))
+        (scale,) = vars(noise).values()
+        noise = type(noise)(own(scale, 0))
     init = own(model.init, 0) if isinstance(model.init, BatchResult) else model.init
     ridge, sparsity = own(model.ridge, 0), own(model.sparsity, 1)
     return replace(model, noise=noise, init=init, ridge=ridge, sparsity=sparsity)

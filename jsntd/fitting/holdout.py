@@ -22,7 +22,7 @@ class Split(NamedTuple):
     """The parts of a problem that differ on its training entries."""
 
     observed: Array
-    count: Array
+    size: Array
     zero_weight: Array | None
 
 
@@ -52,7 +52,7 @@ def draw_split(problem: Problem, seed: Array) -> Split:
 def training(problem: Problem, split: Split) -> Problem:
     """The problem without the held-out entries. It shares the values, so it copies nothing."""
     data = replace(problem.data, observed=split.observed, zero_weight=split.zero_weight)
-    return replace(problem, data=data, count=split.count)
+    return replace(problem, data=data, count=split.size)
 
 
 def unit_noise(noise: Any) -> Any:

@@ -82,7 +82,7 @@ def _own_slab(data: Any, mesh: Mesh) -> tuple[Any, int, np.ndarray]:
 @dataclass(frozen=True, kw_only=True)
 class _Slab(Readings):
     split: int
-    slices: np.ndarray
+    slices: Any
 
     def observations(self, unit: Any, dtype: np.dtype) -> Observations:
         whole = super().observations(unit, dtype)

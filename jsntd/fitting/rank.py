@@ -92,7 +92,8 @@ def _prune_from(
     state = best = find_subspaces(run, train, run(first_state, train, job.plan.start_seed))
     if type(problem.noise) is Laplace:
         train = replace(train, data=run(cleaned, train.data, state))
-    chosen, rows, ties = rank, [], _ROUNDING * float(problem.mean_square)
+    chosen, ties = rank, _ROUNDING * float(problem.mean_square)
+    rows: list[tuple[tuple[int, ...], float, float]] = []
     while True:
         state = run.stage("rank", train.with_settings(**_REFIT), state)
         if run.fetch(state.status) == Status.NON_FINITE:

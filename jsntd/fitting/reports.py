@@ -74,9 +74,9 @@ def warn_of_outcomes(results: Sequence[Result], batch: bool) -> None:
     if (worst.infeasibility or 0) > _INFEASIBLE:
         negative = np.mean(np.concatenate([a.ravel() for a in worst.matrices]) < 0)
         warn(
-            f"Paper's iterates are not feasible: {negative:.0%} of the factor entries are negative, "
-            f"and the boxed copies multiply out {worst.infeasibility:.2g} away (relative); "
-            "use the default method for nonnegative factors",
+            f"Paper's iterates are not feasible: {negative:.0%} of the factor entries are "
+            f"negative, and the boxed copies multiply out {worst.infeasibility:.2g} away "
+            "(relative); use the default method for nonnegative factors",
             ConvergenceWarning,
         )
 

@@ -10,7 +10,7 @@ from jsntd.fitting.result import Result
 
 
 def _matched_cosine(left: np.ndarray, right: np.ndarray) -> float:
-    """The mean cosine of the columns, paired most alike first. Columns dead in both do not count."""
+    """The mean cosine of the columns, paired most alike first. Dead pairs do not count."""
     left, right = (a[:, a.any(0)] / np.linalg.norm(a[:, a.any(0)], axis=0) for a in (left, right))
     cosines, total = np.abs(left.T @ right), 0.0
     for _ in range(min(cosines.shape)):

@@ -156,7 +156,8 @@ class Result:
         zeros = 1 - sum(map(np.count_nonzero, self.matrices)) / sum(a.size for a in self.matrices)
         return (
             f"Result(shape={self.shape}, rank={self.rank}, noise={short_noise(self.noise)}, "
-            f"{zeros:.0%} zeros in the factors, {self.status.name.lower()} after {self.n_iter} steps)"
+            f"{zeros:.0%} zeros in the factors, "
+            f"{self.status.name.lower()} after {self.n_iter} steps)"
         )
 
 

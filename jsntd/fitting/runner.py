@@ -25,10 +25,10 @@ _BLOCK_WORK = 1e7  # stored entries times steps in one compiled block
 
 @functools.cache
 def _compiler_options() -> dict[str, Any] | None:
-    """XLA's older CPU code generator, where it exists: it compiles these programs a third faster."""
+    """XLA's older CPU code generator, where it exists: it compiles a third faster."""
     if jax.default_backend() != "cpu":
         return None
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
     except jax.errors.JaxRuntimeError:
@@ -74,7 +74,7 @@ class Runner:
         """Bring small results to the host."""
         return jax.device_get(tree)
 
-    def each(self, value: Any) -> np.ndarray:
+    def each(self, value: Any) -> Any:
         """The same value for every trial."""
         return np.asarray(value) if self.trials is None else np.full(self.trials, value)
 

@@ -6,7 +6,7 @@ harm. Every trial of a batch walks its own path, so the decisions are traced.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,10 +32,10 @@ _STAGE_PRECISION = 0.02
 class Plan(NamedTuple):
     """What one trial is to do. The split's seed is apart, so that restarts share their split."""
 
-    start_seed: Array
-    split_seed: Array
-    tune_ridge: Array
-    tune_sparsity: Array
+    start_seed: Any
+    split_seed: Any
+    tune_ridge: Any
+    tune_sparsity: Any
 
 
 class Search(NamedTuple):

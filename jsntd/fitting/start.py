@@ -27,7 +27,7 @@ from jsntd.tensor import along, divide, outer, unstack
 _SPROUT = {"ridge": 0.02, "max_iter": 6, "precision": 0.03}
 _SLOW_SPROUT = {"ridge": 0.02, "max_iter": 100, "precision": 0.01}  # for nonnegative blocks
 _WARY_SPROUT = {"ridge": 0.02, "max_iter": 25, "precision": 0.03}
-_SUBSPACES = {"ridge": 0.25, "max_iter": 40, "precision": 0.03}
+_SUBSPACES = {"ridge": 0.25, "max_iter": 80, "precision": 0.03}
 _SETTLE = {"ridge": 0.1, "max_iter": 30, "precision": 0.1}
 _TRUSTED = 10.0  # Laplace scales from the signed fit, beyond which a reading is drawn in
 
@@ -41,10 +41,10 @@ def first_state(problem: Problem, seed: Array) -> State:
     """The given blocks, and random nonnegative ones for the rest, at the data's mean."""
     shape, rank, dtype = problem.data.shape, problem.rank, problem.unit.dtype
     drawn = _uniform(seed ^ jnp.uint32(0x5BD1E995), (len(rank), max(shape), max(rank)), dtype) ** 2
-    drawn = unstack(
+    columns = unstack(
         drawn * jnp.array([(5 / n) ** 0.5 for n in shape], dtype)[:, None, None], shape, rank
     )
-    factors = [a if given is None else given for a, given in zip(drawn, problem.start_factors)]
+    factors = [a if given is None else given for a, given in zip(columns, problem.start_factors)]
     core = problem.start_core
     if core is None:
         core = _uniform(seed ^ jnp.uint32(0x27D4EB2F), rank, dtype) ** 4
@@ -123,7 +123,7 @@ def run_start(run: Runner, problem: Problem, seed: Array) -> State:
 
 
 def paper_state(problem: Problem, scale: Array) -> State:
-    """The paper's start, from the given blocks or from the truncated SVD of the zero-filled data."""
+    """The paper's start: the given blocks, or the truncated SVD of the zero-filled data."""
     core, factors = truncated_hosvd(problem.data.values, problem.rank)
     core = core if problem.start_core is None else problem.start_core
     factors = tuple(

@@ -58,7 +58,7 @@ def register_noise(cls: Model) -> Model:
     if getattr(cls, "loss", Noise.loss) is Noise.loss:
         raise TypeError(f"{cls.__name__} has no loss; define loss(self, x, y), entry by entry")
     if "__dataclass_fields__" not in vars(cls) and "__init__" not in vars(cls):
-        cls = dataclasses.dataclass(frozen=True)(cls)
+        dataclasses.dataclass(frozen=True)(cls)
     for name in ("prox", "sample"):
         if not hasattr(cls, name):
             setattr(cls, name, getattr(Noise, name))

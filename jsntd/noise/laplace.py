@@ -14,7 +14,7 @@ from jsntd.noise.base import Noise, check_scale, register_noise
 @register_noise
 @dataclass(frozen=True)
 class Laplace(Noise):
-    """y = x + noise of density exp(-|e| / scale) / (2 scale). Without `scale`, a fit estimates it."""
+    """y = x + e, of density exp(-|e| / scale) / (2 scale). Without `scale`, a fit estimates it."""
 
     scale: Any = None
 

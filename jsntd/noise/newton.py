@@ -50,6 +50,5 @@ def newton_prox(loss: Loss, v: Array, y: Array, step: ArrayLike) -> Array:
         return (count < _MAX_STEPS) & jnp.any(moved > tolerance * jnp.abs(x))
 
     low, high = jnp.minimum(v, y), jnp.maximum(v, y)
-    return jax.lax.while_loop(
-        unsettled, refine, ((low + high) / 2, low, high, 2 * (high - low), jnp.int32(0))
-    )[0]
+    start: tuple[Array, ...] = ((low + high) / 2, low, high, 2 * (high - low), jnp.int32(0))
+    return jax.lax.while_loop(unsettled, refine, start)[0]
