@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jsntd.admm.default import change_basis, column_scales, within_bounds
+from jsntd.admm.gauge import change_basis, column_scales, within_bounds
 from jsntd.admm.problem import Problem
 from jsntd.admm.shrinkage import no_shrinkage
 from jsntd.admm.state import State, select

@@ -74,14 +74,11 @@ def natural_sparsity(state: State) -> Array:
     """
     covariance, factors = state.inner.shrinkage.covariance, stack(state.factors)
     lengths = jnp.array([len(factor) for factor in state.factors], factors.dtype)[:, None]
-    signal, noise = (
-        jnp.sum(factors**2 * state.inner.row_weights[:, :, None], 1) / lengths,
-        jnp.sum(covariance * identity_like(covariance), 1),
-    )
+    signal = jnp.sum(factors**2 * state.inner.row_weights[:, :, None], 1) / lengths
+    noise = jnp.sum(covariance * identity_like(covariance), 1)
     alive = (signal > 0) & (noise > 0)
-    logs = jnp.where(alive, jnp.log1p(signal / noise), 0).sum(1) / alive.sum(
-        1, dtype=factors.dtype
-    ).clip(1)
+    columns = alive.sum(1, dtype=factors.dtype).clip(1)
+    logs = jnp.where(alive, jnp.log1p(signal / noise), 0).sum(1) / columns
     return jnp.clip(0.9 + logs / 2, 0, _MAX_PRICE) * state.inner.dispersion
 
 
@@ -93,8 +90,8 @@ def _review(
     score = compare(problem, split, state, search.best)
     sound = (state.status != Status.NON_FINITE) & (phase < _DONE)
     # More ridge has to earn its place. Zeros are worth having, so they need only do no harm.
-    better = score.excess <= jnp.where(phase == _RIDGE, -score.error, score.error) / 4
-    better &= (phase != _RIDGE) | (score.excess < 0)
+    margin = score.error / 4
+    better = jnp.where(phase == _RIDGE, score.excess < -margin, score.excess <= margin)
     keep = (phase == _FIRST) | (sound & better)
     best, chosen, loss = select(keep, (state, tried, score.loss), search[:3])
 

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsntd.admm.default import Default, new_inner, within_bounds
+from jsntd.admm.default import Default, new_inner
+from jsntd.admm.gauge import within_bounds
 from jsntd.admm.likelihood import overall_mean
 from jsntd.admm.paper import Paper, first_splitting, truncated_hosvd
 from jsntd.admm.problem import Bounds, Problem

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsntd.admm.default import Default, update_factor
+from jsntd.admm.default import Default
+from jsntd.admm.factors import update_factor
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State, Status
 from jsntd.admm.target import Target

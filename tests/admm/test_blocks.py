@@ -11,7 +11,7 @@ from scipy.optimize import lsq_linear, nnls
 import jsntd
 from jsntd import tensor
 from jsntd.admm.core import update_core
-from jsntd.admm.default import update_factor
+from jsntd.admm.factors import update_factor
 from jsntd.admm.likelihood import split_likelihood
 from jsntd.admm.rows import box_rows, solve_rows
 from jsntd.admm.shrinkage import update_shrinkage

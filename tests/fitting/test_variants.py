@@ -41,6 +41,12 @@ def test_bounds_hold_and_cost_little_where_the_truth_obeys_them():
         assert error(result, CASE) < 0.8 * (1 - shrunk)  # far better than scaling the truth down
 
 
+def test_a_bound_on_the_core_alone_only_moves_the_scale():
+    result = jsntd.fit(CASE.y, 2, bounds={"core": 1e-3})
+    assert float(result.core.max()) <= 1e-3
+    assert distance(result.reconstruct(), jsntd.fit(CASE.y, 2).reconstruct()) < 1e-3
+
+
 def test_l1_finds_zeros_and_more_of_them_at_a_higher_price():
     case = mid(level=0.05)
     results = [jsntd.fit(case.y, 3, penalty="l1", sparsity=s) for s in (0, 1, "auto")]

@@ -1,0 +1,64 @@
+"""Changes of the blocks that leave the tensor as it is."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsntd.admm.problem import Problem
+from jsntd.admm.shrinkage import rebased
+from jsntd.admm.state import State
+from jsntd.tensor import (
+    einsum,
+    identity_like,
+    stack,
+    tucker,
+    unstack,
+)
+
+
+def column_scales(problem: Problem, factors: Array, least: Array | float = 0.0) -> Array:
+    """What to divide stacked columns by: to unit length or, under a bound, to just reach it."""
+    if problem.bounds.factors is None:
+        sizes = jnp.sqrt(jnp.sum(factors**2, 1))
+    else:
+        sizes = jnp.max(jnp.abs(factors), 1) / problem.bounds.factors[:, None]
+    return jnp.where(sizes > jnp.finfo(sizes.dtype).tiny ** 0.25, jnp.maximum(sizes, least), 1)
+
+
+def change_basis(problem: Problem, state: State, change: Array, inverse: Array) -> State:
+    """Multiply each free factor by its `change` and the core by the inverse: the same tensor."""
+    rank, inner = problem.rank, state.inner
+    if len(problem.free_modes) < len(rank):
+        free = jnp.array([mode in problem.free_modes for mode in range(len(rank))])[:, None, None]
+        change, inverse = (jnp.where(free, m, identity_like(m)) for m in (change, inverse))
+    factors = einsum("kia,kab->kib", stack(state.factors), change)
+    return replace(
+        state,
+        scaled_core=tucker(state.scaled_core, unstack(inverse, rank, rank)),
+        factors=unstack(factors, problem.data.shape, rank),
+        inner=inner._replace(shrinkage=rebased(inner.shrinkage, change, inverse)),
+    )
+
+
+def within_bounds(problem: Problem, state: State) -> State:
+    """Clip rounding off bounded blocks. A bound on the core alone is met by rescaling."""
+    bounds = problem.bounds
+    if bounds.core is not None and bounds.factors is None and problem.free_modes:
+        excess = jnp.maximum(state.scaled_core.max() / bounds.core, 1)
+        growth = jnp.where(problem.settings.signed, 1, excess ** (1 / len(problem.free_modes)))
+        eye = identity_like(state.inner.basis)
+        state = change_basis(problem, state, eye * growth, eye / growth)
+    core, factors = state.scaled_core, list(state.factors)
+    if bounds.core is not None:
+        core = jnp.minimum(core, bounds.core)
+    if bounds.factors is not None:
+        factors = [jnp.minimum(factor, upper) for factor, upper in zip(factors, bounds.factors)]
+    signed = problem.settings.signed
+    core, factors = jax.tree.map(
+        lambda a, b: jnp.where(signed, a, b),
+        (state.scaled_core, list(state.factors)),
+        (core, factors),
+    )
+    return replace(state, scaled_core=core, factors=tuple(factors))
