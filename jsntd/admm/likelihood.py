@@ -180,6 +180,8 @@ def _laplace(problem: Problem, state: State, fit: _Fit) -> Split:
     scale = _floored(problem, fit, _OUTLIER_ROOM * scale * jnp.sqrt(fit.inflation)) / _OUTLIER_ROOM
     # The step is taken at the estimated scale, and the gain converts to the stated one.
     penalty = jnp.where(settings.rough, 0.5, 1) / scale**2
+    # Plain least squares overfits unless it is shrunk for the whole of its residuals.
+    penalty = jnp.where(settings.signed & ~settings.wary, _spread(problem, fit) ** -2, penalty)
     penalty /= jnp.where(settings.wary, 1 + (sizes / (_WARY * scale)) ** 2, 1)
     dual = state.inner.dual * (state.scale / scale)
     penalty, pull, dual = _proximal_step(problem, state, Laplace(scale), fit, dual, penalty)

@@ -17,14 +17,17 @@ from jsntd.admm.problem import Problem, Settings
 from jsntd.admm.state import State, Status, select
 from jsntd.fitting.holdout import Split, compare, draw_split, training
 from jsntd.fitting.runner import Runner
+from jsntd.fitting.setup import RIDGE
 from jsntd.fitting.start import run_paper_start, run_start
 from jsntd.tensor import identity_like, stack
 
 _FIRST, _RIDGE, _SPARSITY = 0, 1, 2  # further phases are further tries of the sparsity
 _DONE = _SPARSITY + 3
 _DOUBLINGS = 7
+_MAX_RIDGE = RIDGE * 2**_DOUBLINGS
 _CUT = 3.0
 _MAX_PRICE = 5.0  # noise passes it once in a thousand entries; more would only remove signal
+_CLEARLY = 4.0  # standard errors
 _STAGE_ITER = 40
 _STAGE_PRECISION = 0.02
 
@@ -90,13 +93,14 @@ def _review(
     score = compare(problem, split, state, search.best)
     sound = (state.status != Status.NON_FINITE) & (phase < _DONE)
     # More ridge has to earn its place. Zeros are worth having, so they need only do no harm.
-    margin = score.error / 4
+    # The signed fit must keep its weak components, which nonnegativity may yet make worth having.
+    margin = score.error * jnp.where(tried.signed, _CLEARLY, 0.25)
     better = jnp.where(phase == _RIDGE, score.excess < -margin, score.excess <= margin)
     keep = (phase == _FIRST) | (sound & better)
     best, chosen, loss = select(keep, (state, tried, score.loss), search[:3])
 
     climb = plan.tune_ridge & keep & (phase <= _RIDGE)
-    climb &= chosen.ridge < problem.settings.ridge * 2**_DOUBLINGS
+    climb &= chosen.ridge < _MAX_RIDGE
     following = jnp.where(keep, _DONE, jnp.minimum(phase + 1, _DONE))
     following = jnp.where(
         phase <= _RIDGE, jnp.where(plan.tune_sparsity, _SPARSITY, _DONE), following
@@ -113,13 +117,11 @@ def _review(
     return Search(best, chosen, loss, trying, following), onward, following != _DONE
 
 
-def _tune(run: Runner, problem: Problem, plan: Plan) -> Outcome:
-    split = run(draw_split, problem, plan.split_seed)
-    train = training(problem, split)
-    state = run_start(run, train, plan.start_seed)
-    start, longest = small(state), problem.settings.max_iter
-    stage_iter = longest.clip(0, _STAGE_ITER)
-    first = train.with_settings(precision=_STAGE_PRECISION, max_iter=stage_iter).settings
+def _walk(
+    run: Runner, problem: Problem, split: Split, plan: Plan, train: Problem, state: State
+) -> Search:
+    """Follow the path from `train`'s settings; its best state has the latest multipliers."""
+    start, first = small(state), train.settings
     search = Search(start, first, problem.unit, first, run.each(np.int32(_FIRST)))
     for _ in range(1 + _DOUBLINGS + _DONE - _SPARSITY):
         state = run.stage("tuning", replace(train, settings=search.trying), state, keep=False)
@@ -128,8 +130,24 @@ def _tune(run: Runner, problem: Problem, plan: Plan) -> Outcome:
         run.last = search.best, search.chosen
         if not run.any(more):
             break
+    return search._replace(best=_with_duals(search.best, state))
+
+
+def _tune(run: Runner, problem: Problem, plan: Plan) -> Outcome:
+    split = run(draw_split, problem, plan.split_seed)
+    train = training(problem, split)
+    brief = {"max_iter": problem.settings.max_iter.clip(0, _STAGE_ITER)}
+
+    def curb(signed: Problem, state: State) -> State:
+        """Where the rank is high for the data, the signed fit overfits and its subspaces stray."""
+        ridge_only = plan._replace(tune_ridge=run.each(True), tune_sparsity=run.each(False))
+        return _walk(run, problem, split, ridge_only, signed.with_settings(**brief), state).best
+
+    state = run_start(run, train, plan.start_seed, curb)
+    train = train.with_settings(precision=_STAGE_PRECISION, **brief)
+    search = _walk(run, problem, split, plan, train, state)
     settings = problem.settings._replace(ridge=search.chosen.ridge, sparsity=search.chosen.sparsity)
-    return Outcome(_with_duals(search.best, state), settings, search.loss)
+    return Outcome(search.best, settings, search.loss)
 
 
 def run_fit(run: Runner, problem: Problem, plan: Plan, hold_out: bool) -> Outcome:

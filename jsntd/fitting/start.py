@@ -4,6 +4,7 @@ Signed least squares has no constraint to stick on, so it finds the subspaces in
 a random point. That point is nonnegative, so it overlaps every nonnegative component.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -24,11 +25,13 @@ from jsntd.fitting.runner import Runner, TracedRunner
 from jsntd.noise import Gaussian, Laplace
 from jsntd.tensor import along, divide, outer, unstack
 
+Refine = Callable[[Problem, State], State]
+
 # Shrinkage starts low, as it would remove components that have not yet grown.
 _SPROUT = {"ridge": 0.02, "max_iter": 6, "precision": 0.03}
 _SLOW_SPROUT = {"ridge": 0.02, "max_iter": 100, "precision": 0.01}  # for nonnegative blocks
 _WARY_SPROUT = {"ridge": 0.02, "max_iter": 25, "precision": 0.03}
-_SUBSPACES = {"ridge": 0.25, "max_iter": 80, "precision": 0.03}
+_SUBSPACES = {"ridge": 0.25, "max_iter": 60, "precision": 0.03}
 _SETTLE = {"ridge": 0.1, "max_iter": 30, "precision": 0.1}
 _TRUSTED = 10.0  # Laplace scales from the signed fit, beyond which a reading is drawn in
 
@@ -107,20 +110,22 @@ def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
     return run(_likelier, problem.data, plain, wary)
 
 
-def run_start(run: Runner, problem: Problem, seed: Array) -> State:
-    """A feasible state near a good fit."""
+def run_start(run: Runner, problem: Problem, seed: Array, refine: Refine | None = None) -> State:
+    """A feasible state near a good fit. `refine` may improve the signed fit before it is used."""
     state = run(first_state, problem, seed)
     if problem.warm:
         return state
     state = find_subspaces(run, problem, state)
     if "core" in problem.fixed:
         return state
-    settle = problem.with_settings(rough=True, sparsity=0, core_sparsity=0, **_SETTLE)
+    rough = problem.with_settings(rough=True, sparsity=0, core_sparsity=0)
     if type(problem.noise) is Laplace:
         # The change of basis can cost more than the noise, and a robust fit is slow to win that
-        # back. So this stage is plain least squares, on data cleaned by the signed fit.
-        settle = replace(settle, data=run(cleaned, problem.data, state))
-    return run.stage("start", settle, run(rebase, problem, state))
+        # back. So what follows is plain least squares, on data cleaned by the signed fit.
+        rough = replace(rough, data=run(cleaned, problem.data, state))
+    if refine is not None:
+        state = refine(rough.with_settings(signed=True, **_SUBSPACES), state)
+    return run.stage("start", rough.with_settings(**_SETTLE), run(rebase, problem, state))
 
 
 def paper_state(problem: Problem, scale: Array) -> State:
