@@ -5,7 +5,7 @@ import os
 import platform
 from pathlib import Path
 
-PARTS = ("race", "steps", "batches", "processes")
+PARTS = ("race", "steps", "batches", "first", "memory")
 
 
 def main() -> None:
@@ -40,7 +40,8 @@ def main() -> None:
         for part, lines in (
             ("steps", scaling.steps(shrink)),
             ("batches", scaling.batches(shrink)),
-            ("processes", scaling.new_processes(shrink, args.data)),
+            ("first", scaling.first_fits(shrink)),
+            ("memory", scaling.memory(shrink, args.data)),
         ):
             for what, found in lines if part in args.parts else ():
                 say(f"| {what} | {found} |")

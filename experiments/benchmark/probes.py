@@ -6,7 +6,6 @@ Libraries are imported inside the probes, so that each pays for its own.
 import json
 import resource
 import sys
-import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -72,17 +71,15 @@ def huge_entries(length: str, count: str) -> dict[str, float]:
     import jsntd
 
     entries, index, truth, least = sampled_entries(int(length), int(count), 100_000)
-    start = time.perf_counter()
     error = np.sqrt(np.mean((jsntd.fit(entries, 5).predict(index) - truth) ** 2))
-    return {"seconds": time.perf_counter() - start, "peak": peak_bytes(), "error": error / least}
+    return {"peak": peak_bytes(), "error": error / least}
 
 
 def event_file(path: str) -> dict[str, float]:
     import jsntd
 
-    start = time.perf_counter()
     jsntd.fit(jsntd.read(path), 8, noise="poisson")
-    return {"seconds": time.perf_counter() - start, "peak": peak_bytes()}
+    return {"peak": peak_bytes()}
 
 
 if __name__ == "__main__":

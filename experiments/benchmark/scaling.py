@@ -63,7 +63,7 @@ def batches(shrink: int) -> Lines:
         yield f"`fit_batch` against a loop, {count} of {length}^3", f"{gain:.2f} times as fast"
 
 
-def new_processes(shrink: int, data: Path | None) -> Lines:
+def first_fits(shrink: int) -> Lines:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "y.npy")
         np.save(path, dense((100 // shrink,) * 3, "gaussian", 0.1)[0])
@@ -76,20 +76,21 @@ def new_processes(shrink: int, data: Path | None) -> Lines:
             f"First fit in a new process, {100 // shrink}^3, with imports and compiling",
             f"{own:.1f} s, against TensorLy's {peer:.1f} s",
         )
-        np.save(path, dense((400 // shrink,) * 3, "gaussian", 0.1)[0].astype(np.float32))
-        for noise in ("gaussian", "laplace"):
+
+
+def memory(shrink: int, data: Path | None) -> Lines:
+    for noise, length in (("gaussian", 400 // shrink), ("laplace", 250 // shrink)):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "y.npy")
+            np.save(path, dense((length,) * 3, "gaussian", 0.1)[0].astype(np.float32))
             inputs = in_new_process("dense_memory", path, noise)[1]["inputs"]
-            yield f"Peak memory, {400 // shrink}^3, {noise}", f"{inputs:.1f} times the input"
+        yield f"Peak memory, {length}^3, {noise}", f"{inputs:.1f} times the input"
     length, count = 5000 // shrink, 2_000_000 // shrink
     found = in_new_process("huge_entries", length, count)[1]
     yield (
         f"`Entries`: {count:,} of {length}^3, rank 5",
-        f"{found['peak'] / 1e9:.2f} GB, {found['seconds']:.0f} s, "
-        f"{found['error']:.2f} times the floor",
+        f"{found['peak'] / 1e9:.2f} GB, {found['error']:.2f} times the floor",
     )
     if data is not None:
         found = in_new_process("event_file", data / "openflight_rectangle.txt")[1]
-        yield (
-            "OpenFlights, Poisson, rank 8",
-            f"{found['peak'] / 1e9:.2f} GB, {found['seconds']:.0f} s",
-        )
+        yield "OpenFlights, Poisson, rank 8", f"{found['peak'] / 1e9:.2f} GB"
