@@ -43,6 +43,7 @@ def run(shrink: int) -> Iterator[dict[str, Any]]:
         y, truth = dense(shape, race.noise, race.ratio)
         fit = functools.partial(jsntd.fit, y, rank, noise=race.noise)
         first, (seconds, result) = timed(fit)[0], timed(fit, 3)
+        race.solver(y[(slice(12),) * y.ndim], rank, n_iter_max=1)  # so that importing is not timed
         tries = [timed(functools.partial(race.solver, y, rank, n_iter_max=n)) for n in race.limits]
         yield {
             "case": f"{shape[0]}^{len(shape)}, {race.noise}, {race.ratio:.0%}",
@@ -71,7 +72,7 @@ def draw(rows: list[dict[str, Any]], path: Path) -> None:
     figure = require("matplotlib.figure", "plot").Figure(
         (3.1 * len(rows), 3.2), layout="constrained"
     )
-    for axes, row in zip(figure.subplots(1, len(rows)), rows):
+    for axes, row in zip(figure.subplots(1, len(rows), sharex=True), rows):
         (seconds, error), (_, times, errors) = row["own"], zip(*row["curve"])
         axes.plot(seconds, error, "o", color="C0", label="jsntd")
         axes.plot(
@@ -81,6 +82,7 @@ def draw(rows: list[dict[str, Any]], path: Path) -> None:
         axes.set(
             xscale="log", title=row["case"], xlabel="seconds", ylim=(0, 1.5 * max(*errors, error))
         )
+        axes.tick_params(which="minor", labelbottom=False)
         axes.legend(fontsize="small")
     figure.supylabel("relative error", fontsize="medium")
     figure.savefig(path, dpi=90)
