@@ -110,7 +110,7 @@ def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
     return run(_likelier, problem.data, plain, wary)
 
 
-def run_start(run: Runner, problem: Problem, seed: Array, refine: Refine | None = None) -> State:
+def run_start(run: Runner, problem: Problem, seed: Any, refine: Refine | None = None) -> State:
     """A feasible state near a good fit. `refine` may improve the signed fit before it is used."""
     state = run(first_state, problem, seed)
     if problem.warm:
