@@ -8,7 +8,7 @@ from tests.cases import draw, product
 
 @pytest.mark.parametrize("noise", [jsntd.Gaussian(0.3), jsntd.Poisson()])
 def test_the_floor_matches_a_finite_difference_fisher_matrix(noise):
-    case = draw(2, (9, 8, 7), density=0.6)
+    case = draw(2, (20, 18, 16))  # long enough that no column's support lies within another's
     blocks, columns = [case.core, *case.factors], []
     for block in blocks:
         for at in map(tuple, np.argwhere(block)):

@@ -27,7 +27,7 @@ from jsntd.tensor import marginal, outer, stack
 _FIRST_LIMIT, _LAST_LIMIT = 8, 32
 _REFIT = {"signed": True, "rough": True, "ridge": 0.5, "max_iter": 8, "precision": 0.05}
 _CLEARLY_WORSE = 4.0  # standard errors, at which pruning stops
-_NO_WORSE = 1.0  # and within which the smaller rank is taken
+_NO_WORSE = 2.0  # and within which the smaller rank is taken
 _ROUNDING = 1e-7  # held-out losses closer than this share of the data's mean square are equal
 
 
@@ -161,7 +161,7 @@ def select_rank(
     mesh: Any = None,
     max_memory: float | None = None,
 ) -> RankSelection:
-    """The least rank whose held-out loss is within one standard error of the best.
+    """The least rank whose held-out loss is within two standard errors of the best.
 
     `max_rank` is one number or one per mode. Without it the search starts from 8, and doubles up
     to 32 in the modes that need it. The other arguments are `fit`'s.

@@ -51,7 +51,7 @@ class Model:
 def _unit(summary: Summary, model: Model, noise: Any, dtype: np.dtype) -> Any:
     """What to divide the data by, so that its units cannot matter."""
     if isinstance(model.method, Paper) or type(noise) not in (Gaussian, Laplace, Poisson):
-        return np.ones((), dtype)
+        return 1.0
     if traced(summary.size):
         return jnp.where(summary.size > 0, summary.size / summary.count, 1).astype(dtype)
     unit = summary.size / summary.count if summary.size > 0 else 1.0
@@ -60,7 +60,7 @@ def _unit(summary: Summary, model: Model, noise: Any, dtype: np.dtype) -> Any:
             f"values of size {unit:.3g} are beyond {dtype}; rescale them, or use float64 data with "
             "JAX_ENABLE_X64=1"
         )
-    return np.asarray(unit, dtype)
+    return float(unit)  # not yet rounded, so that rescaled data divides to the very same values
 
 
 def _scaled_noise(noise: Any, unit: Any, dtype: np.dtype) -> tuple[Any, bool]:
@@ -170,7 +170,7 @@ def build_problem(readings: Readings, model: Model, dtype: np.dtype, summary: Su
         mean=array(summary.total / count / unit, dtype),
         mean_square=mean_square,
         quantum=array(summary.least, dtype),
-        unit=unit,
+        unit=array(unit, dtype),
         noise=noise,
         estimate_scale=array(estimate_scale, bool),
         settings=settings,

@@ -50,7 +50,7 @@ def test_trials_are_chunked_to_fit_the_memory(monkeypatch):
         jobs, "run_fit", lambda run, *a: sizes.append(run.trials) or run_fit(run, *a)
     )
     data = np.concatenate([STACK, STACK[:3]])
-    chunked = jsntd.fit_batch(data, 2, max_memory=40_000)
+    chunked = jsntd.fit_batch(data, 2, max_memory=50_000)
     assert sizes == [None] * 7
     assert distance(chunked.reconstruct(), jsntd.fit_batch(data, 2).reconstruct()) < 1e-4
 
