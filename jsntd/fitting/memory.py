@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 _VARIABLE = "JSNTD_MAX_MEMORY"
-_DENSE_COPIES = {"plain": 8, "dual": 14, "paper": 16}
+_DENSE_COPIES = {"plain": 8, "dual": 17, "paper": 16}
 _LISTED_COPIES = 16
 _CORE_COPIES = 30
 _GRAM_COPIES = 8
