@@ -17,6 +17,7 @@ from jsntd.admm.state import State, Status
 from jsntd.data.entries import Entries
 from jsntd.data.inputs import Summary, traced, working_dtype
 from jsntd.data.labelled import Labelled
+from jsntd.data.listed import Listed
 from jsntd.fitting import options
 from jsntd.fitting.finish import bare, finish
 from jsntd.fitting.memory import check_fit
@@ -165,13 +166,14 @@ def _stack(*leaves: Any) -> np.ndarray:
 
 def _same_length(problems: list[Problem]) -> list[Problem]:
     """Pad lists of entries to one length."""
-    if not hasattr(problems[0].data, "index"):
+    if not isinstance(problems[0].data, Listed):
         return problems
     longest = max(len(problem.data.values) for problem in problems)
 
     def pad(leaf: np.ndarray) -> np.ndarray:
-        widths = [(0, 0)] * (leaf.ndim - 1) + [(0, longest - leaf.shape[-1])] if leaf.ndim else 0
-        return np.pad(leaf, widths) if leaf.ndim else leaf
+        if leaf.ndim == 0:
+            return leaf
+        return np.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, longest - leaf.shape[-1])])
 
     return [replace(problem, data=jax.tree.map(pad, problem.data)) for problem in problems]
 

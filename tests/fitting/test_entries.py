@@ -37,6 +37,12 @@ def test_unlisted_zeros_agree_with_the_dense_path(noise, gap):
     )
 
 
+def test_lists_of_unequal_length_run_as_one_batch():
+    trials = [draw(ratio=ratio).y for ratio in (0.45, 0.9)]
+    for y, found in zip(trials, jsntd.fit_batch([listed(y) for y in trials], 2)):
+        assert distance(found.reconstruct(), jsntd.fit(y, 2).reconstruct()) < 1e-3
+
+
 def test_a_tensor_far_too_large_to_form():
     rng, shape = np.random.default_rng(0), (400,) * 4
     core, factors = rng.random((2,) * 4) ** 3, [rng.random((400, 2)) for _ in shape]
