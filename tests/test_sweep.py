@@ -1,6 +1,9 @@
 import functools
+import shutil
 import subprocess
 import sys
+import warnings
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -107,6 +110,7 @@ def test_each_cell_is_on_disk_as_it_ends_and_the_grid_can_grow(tmp_path):
         {"truth": TRUTH + 1},
         {"noises": Gaussian(0.4)},
         {"known_scale": True},
+        {"trials": 2},
         {"settings": {"fill": [1.0]}},
         {"methods": {"fill": functools.partial(filled, fill=1.0)}},
     ],
@@ -117,6 +121,42 @@ def test_rows_made_with_other_settings_are_refused_and_kept(tmp_path, change):
     with pytest.raises(ValueError, match="other settings"):
         run(path=tmp_path / "rows.csv", **change)
     assert (tmp_path / "rows.csv").read_bytes() == before
+
+
+def drawn(key):
+    return np.asarray(synthetic(key, SHAPE, 2, density=0.8).tensor)
+
+
+def test_a_drawn_truth_may_differ_by_rounding_and_no_more(tmp_path):
+    rows = run(drawn, path=tmp_path / "rows.csv")
+    assert run(lambda key: np.nextafter(drawn(key), 9), path=tmp_path / "rows.csv") == rows
+    assert not CALLS
+    for change in (np.flip, lambda x: 1.01 * x, lambda x: np.where(x == x.min(), np.nan, x)):
+        with pytest.raises(ValueError, match="other settings"):
+            run(lambda key, change=change: change(drawn(key)), path=tmp_path / "rows.csv")
+
+
+STORED = {
+    "noises": [Gaussian(0.1), jsntd.Laplace(0.1), jsntd.Poisson()],
+    "methods": {
+        "default": {},
+        "paper": {"method": jsntd.Paper(50), "bounds": jsntd.Bounds(9, 1, 1)},
+        "matrix": jsntd.baselines.fit_matrix_batch,
+    },
+    "ratios": 0.6,
+    "trials": 1,
+}
+
+
+@pytest.mark.parametrize(("name", "truth"), [("drawn", drawn), ("given", TRUTH)])
+def test_a_stored_sweep_resumes_whole(tmp_path, name, truth):
+    """These files stand for users' own: never write them anew."""
+    stored = Path(__file__).with_name("sweeps_v1") / f"{name}.csv"
+    path = shutil.copy(stored, tmp_path)
+    with warnings.catch_warnings(action="ignore", category=jsntd.ConvergenceWarning):
+        rows = run(truth, **STORED, path=path)
+    np.testing.assert_allclose([row["mse"] for row in rows], pd.read_csv(stored).mse)
+    assert Path(path).read_bytes() == stored.read_bytes()
 
 
 def test_fingerprints_follow_values_and_not_the_process():

@@ -52,3 +52,14 @@ def _describe(value: Any, depth: int) -> str:
 def fingerprint(*values: Any) -> str:
     """Twelve hexadecimal digits, after a letter that keeps table readers from seeing a number."""
     return "f" + hashlib.sha256(_describe(values, 0).encode()).hexdigest()[:12]
+
+
+def outline(tensor: np.ndarray) -> tuple[Any, ...]:
+    """A drawn tensor to three digits, as another machine or release may round it differently.
+
+    Its norm and its overlaps with three fixed waves tell it from any other draw.
+    """
+    flat = np.nan_to_num(tensor.ravel().astype(float))
+    norm, places = np.linalg.norm(flat), np.arange(flat.size, dtype=float)
+    overlaps = [round(1000 * (flat @ np.cos(rate * places)) / norm) for rate in (0.5, 1.0, 2.0)]
+    return tensor.shape, str(tensor.dtype), np.isnan(tensor).sum().item(), f"{norm:.3e}", overlaps

@@ -13,7 +13,7 @@ from jsntd.data.inputs import working_dtype
 from jsntd.fitting import options
 from jsntd.fitting.reports import ConvergenceWarning, progress_bar, warn
 from jsntd.sweeping.cells import make_cells
-from jsntd.sweeping.fingerprint import fingerprint
+from jsntd.sweeping.fingerprint import fingerprint, outline
 from jsntd.sweeping.table import MEASURES, Row, append_rows, resume
 
 
@@ -78,9 +78,10 @@ def sweep(
     truth_keys, keys = zip(*trial_keys(seed, options.check_count("trials", trials)))
     if callable(truth):
         truths = [_checked_truth(truth(key)) for key in truth_keys]
+        marks: list[Any] = [outline(tensor) for tensor in truths]
     else:
-        truths = [_checked_truth(truth)] * trials
-    draws = [fingerprint(tensor, key, rank, known_scale) for tensor, key in zip(truths, keys)]
+        truths = marks = [_checked_truth(truth)] * trials
+    draws = [fingerprint(mark, key, rank, known_scale) for mark, key in zip(marks, keys)]
     names = [[fingerprint(draw, cell) for draw in draws] for cell in cells]
     wanted = {name for cell in names for name in cell}
     if len(wanted) < len(cells) * trials:

@@ -62,7 +62,8 @@ def resume(path: Path, columns: Sequence[str], wanted: Collection[str]) -> dict[
             raise ValueError(f"line {number} of {path} is damaged; delete that line") from None
         if row["fingerprint"] not in wanted:
             raise ValueError(
-                f"line {number} of {path} was made with other settings, data or seed; {remedy}"
+                f"line {number} of {path} was made with other settings, data or seed, or is of a "
+                f"trial or a value that this sweep leaves out; {remedy}"
             )
         found[row["fingerprint"]] = measures
     if len(whole) < len(content):
