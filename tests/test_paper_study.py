@@ -32,7 +32,9 @@ def test_the_tiny_study_runs_in_parts_resumes_and_redraws(tmp_path, capsys):
     summary = (tmp_path / "summary.md").read_text()
     search = pd.read_csv(tmp_path / "rows" / "figure1-paper-gaussian-search.csv")
     chosen = search.loc[search.held_out_error.idxmin()]
-    assert f"| 1 | gaussian | {chosen.beta:g} | {chosen.rho:g} | 5 | 4 |" in summary
+    assert list(search.nunique()[:3]) == [7, 3, 3]  # every value of each axis
+    point = " | ".join(f"{value:g}" for value in chosen[:3])
+    assert f"| 1 | gaussian | {point} | 11 |" in summary
     assert "no bound applies" in summary
     with pytest.raises(SystemExit, match="holds the tiny study"):
         main(["--quick", "--out", str(tmp_path)])

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from experiments.paper.figures import METHODS, NOISES, Figure, figures
+from experiments.paper.methods import Tried
 
 Curve = dict[float, float]  # by sampling ratio
 
@@ -41,6 +42,12 @@ def read_table(path: Path) -> list[dict[str, str]]:
 
 def part(out: Path, figure: Figure, *names: str) -> Path:
     return out / "rows" / f"{'-'.join((f'figure{figure.number}', *names))}.csv"
+
+
+def read_search(out: Path, figure: Figure, noise: str) -> list[Tried]:
+    """The points of the paper's grid that were tried."""
+    rows = read_table(part(out, figure, "paper", noise, "search"))
+    return [Tried(*map(float, row.values())) for row in rows]
 
 
 def size_of(out: Path) -> str | None:

@@ -16,6 +16,11 @@ from jsntd import baselines
 
 SEARCH_RATIO = 0.3
 _HELD_OUT = 0.1
+_GRID = {
+    "beta": (50.0, 70.0, 100.0, 250.0, 350.0, 450.0, 550.0),
+    "rho": (0.1, 0.01, 0.001),
+    "sparsity": (5.0, 10.0, 50.0),
+}
 # The last stage starts from the end of the tuning path, so it has little left to do.
 _BASELINE: dict[str, Any] = {"max_iter": 50, "progress": False}
 
@@ -54,6 +59,9 @@ class PaperRun:
     rho: float = 0.1
     sparsity: float = 5.0
 
+    def at(self, point: "Tried") -> "PaperRun":
+        return replace(self, beta=point.beta, rho=point.rho, sparsity=point.sparsity)
+
     def __call__(self, data: Sequence[np.ndarray], rank: Any, *, noise: Any) -> list[Any]:
         method = jsntd.Paper(self.beta, self.rho, self.rho)
         shared: dict[str, Any] = {"noise": noise, "sparsity": self.sparsity, "progress": False}
@@ -73,7 +81,7 @@ class Tried(NamedTuple):
 
 
 def search_paper(data: np.ndarray, rank: Any, noise: Any, base: PaperRun) -> list[Tried]:
-    """Try 4 of the grid's 63 points: three betas, then a smaller rho at the best of them.
+    """Try 11 of the grid's 63 points: each axis in turn, from the best point so far.
 
     The score is a squared error because the iterates can be negative, where counts have no loss.
     """
@@ -84,8 +92,12 @@ def search_paper(data: np.ndarray, rank: Any, noise: Any, base: PaperRun) -> lis
         error = np.sqrt(np.mean((result.reconstruct()[held] - data[held]).astype(float) ** 2))
         return Tried(run.beta, run.rho, run.sparsity, float(error))
 
-    tried = [attempt(replace(base, beta=beta)) for beta in (50.0, 250.0, 550.0)]
-    return [*tried, attempt(replace(base, beta=best(tried).beta, rho=0.01))]
+    tried = [attempt(base)]
+    for axis, values in _GRID.items():
+        start = base.at(best(tried))
+        others = (value for value in values if value != getattr(start, axis))
+        tried += [attempt(replace(start, **{axis: value})) for value in others]
+    return tried
 
 
 def best(tried: Sequence[Tried]) -> Tried:

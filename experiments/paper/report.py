@@ -10,9 +10,8 @@ from experiments.paper.claims import Verdict, verdicts
 from experiments.paper.figures import NOISES
 from experiments.paper.folder import (
     Results,
-    part,
     read_results,
-    read_table,
+    read_search,
     size_of,
     write_table,
     write_whole,
@@ -75,8 +74,7 @@ def _summary(out: Path, study: Sequence[Results], found: Sequence[Verdict]) -> s
         counts = f"{len(cells)} of {planned}", f"{converged} of {fits}"
         covered.append((figure.number, results.caption, *counts))
         for noise in NOISES:
-            rows = read_table(part(out, figure, "paper", noise, "search"))
-            if tried := [methods.Tried(*map(float, row.values())) for row in rows]:
+            if tried := read_search(out, figure, noise):
                 chosen = (f"{value:g}" for value in methods.best(tried)[:3])
                 searched.append((figure.number, noise, *chosen, len(tried)))
     lines += _table(("Figure", "Data", "Cells run", "Fits that converged"), covered)

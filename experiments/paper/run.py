@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import jsntd
 from experiments.paper import methods
 from experiments.paper.figures import NOISES, SEED, Figure, truth
-from experiments.paper.folder import part, read_table, write_table
+from experiments.paper.folder import part, read_search, write_table
 from jsntd import theory
 from jsntd.datasets import observe
 from jsntd.sweeping.grid import trial_keys
@@ -50,8 +49,7 @@ def _tuned_paper(figure: Figure, noise: str, tensor: Any, out: Path) -> methods.
         data = np.asarray(observe(SEED, first, figure.noise(noise), methods.SEARCH_RATIO))
         tried = methods.search_paper(data, figure.rank, figure.noise(noise), base)
         write_table(path, [point._asdict() for point in tried])
-    point = methods.best([methods.Tried(*map(float, row.values())) for row in read_table(path)])
-    return replace(base, beta=point.beta, rho=point.rho, sparsity=point.sparsity)
+    return base.at(methods.best(read_search(out, figure, noise)))
 
 
 def run_curve(figure: Figure, method: str, noise: str, data: Path | None, out: Path) -> list[dict]:
