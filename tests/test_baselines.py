@@ -71,6 +71,27 @@ def test_each_recovers_its_own_model_to_below_the_noise(model, noise):
 
 
 @pytest.mark.parametrize("model", MODELS)
+def test_the_laplace_loss_resists_gross_errors(model):
+    ratios = []
+    for seed in range(3):
+        truth, _, y = draw(model, "laplace", seed)
+        y += 1500 * (np.random.default_rng(seed).random(SHAPE) < 0.03)
+        robust, plain = (MODELS[model][0](y, RANK, noise=name) for name in ("laplace", "gaussian"))
+        errors = [np.linalg.norm(result.reconstruct() - truth) for result in (robust, plain)]
+        ratios.append(errors[0] / errors[1])
+    assert np.median(ratios) < 0.9
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_mostly_empty_tensor_is_not_shrunk_to_zero_under_the_laplace_loss(model):
+    rng, truth = np.random.default_rng(0), np.zeros(SHAPE)
+    truth[:4, :3], truth[4:6, 3:5], truth[6:8, 5:7], truth[8:, 7] = 1, 1, 1, 1
+    y = np.where(rng.random(SHAPE) < RATIO, rng.laplace(truth, 0.01), np.nan).astype(np.float32)
+    result = MODELS[model][0](y, RANK, noise="laplace", ridge=0.5)
+    assert result.reconstruct()[:4, :3].mean() > 0.7
+
+
+@pytest.mark.parametrize("model", MODELS)
 def test_a_price_adds_zeros_and_a_ridge_shrinks(model):
     fit, (truth, sparse, y) = MODELS[model][0], draw(model, "gaussian", 0)
     plain, priced = fit(y, RANK, sparsity=0), fit(y, RANK, sparsity=4)

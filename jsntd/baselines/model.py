@@ -20,9 +20,11 @@ from jsntd.admm.likelihood import split_likelihood, stiffness
 from jsntd.admm.problem import Misfit, Problem
 from jsntd.admm.state import State
 from jsntd.data.observations import Observations, static
+from jsntd.noise import Laplace
 from jsntd.tensor import Factors, divide, einsum, identity_like
 
 _KNEE = 2.0  # in ridges
+_ROUNDING = 0.5  # Laplace scales within which the loss is taken as quadratic
 
 
 def to_slices(tensor: Array) -> Array:
@@ -69,7 +71,7 @@ class Inner(NamedTuple):
     """A two-factor method's own variables.
 
     Attributes:
-        dual: the likelihood's multiplier, where the noise model has one.
+        dual: the likelihood's multiplier, which only a user's noise model has.
         own_duals: the multipliers of the method's further splits.
         precision: the mean weight of an entry, in nats per squared unit.
     """
@@ -79,8 +81,27 @@ class Inner(NamedTuple):
     precision: Array
 
 
+def _reweighted(problem: Problem, state: State) -> tuple[State, tuple[Array, Array], Misfit]:
+    """Majorise the Laplace loss, with its kink rounded, by weighted least squares.
+
+    A multiplier at the kink drifts when the blocks are solved only roughly. The weights give the
+    pulls the size of the residuals, so that a ridge removes as much noise as under least squares.
+    """
+    data = problem.data
+    (_, _, scale, _), misfit = split_likelihood(problem, state)
+    sizes = jnp.abs(data.values - data.model(state.scaled_core, state.factors))
+    weight = jnp.where(data.observed, 1 / (scale * jnp.maximum(sizes, _ROUNDING * scale)), 0)
+    sizes += jnp.finfo(scale.dtype).eps * scale  # a perfect fit must not give 0 / 0
+    usual = jnp.sqrt(data.total((weight * sizes) ** 2) / data.total(sizes**2))
+    usual *= problem.count / data.values.size
+    state = replace(state, scale=scale, inner=state.inner._replace(precision=usual))
+    return state, (weight / usual, weight / usual * data.values), misfit
+
+
 def weighted_target(problem: Problem, state: State) -> tuple[State, tuple[Array, Array], Misfit]:
-    """The likelihood's step, as each entry's weight and pull. The weights start at a mean of 1."""
+    """The likelihood's step, as each entry's weight and pull, on the scale of least squares."""
+    if type(problem.noise) is Laplace:
+        return _reweighted(problem, state)
     (target, dual, scale, _), misfit = split_likelihood(problem, state)
     usual = target.weight.mean().clip(jnp.finfo(scale.dtype).tiny ** 0.5) / stiffness(
         problem, state

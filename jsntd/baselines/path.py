@@ -121,10 +121,8 @@ def _last_settings(problem: Problem, plan: Plan, search: Search) -> Settings:
 
 
 def _for_laplace(problem: Problem, split: Split, search: Search) -> Search:
-    """The end of a least-squares path, with the multiplier and the loss of the Laplace model."""
-    inner = search.best.inner._replace(dual=jnp.zeros_like(problem.data.values))
-    best = replace(search.best, inner=inner)
-    return search._replace(best=best, loss=compare(problem, split, best, best).loss)
+    """The end of a least-squares path, with the held-out loss of the Laplace model."""
+    return search._replace(loss=compare(problem, split, search.best, search.best).loss)
 
 
 def _no_worse(problem: Problem, split: Split, plan: Plan, state: State, best: State) -> State:
