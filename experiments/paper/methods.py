@@ -1,8 +1,8 @@
 """The four methods as `sweep` takes them. None sees the truth.
 
-The baselines get the least ranks at which they can express every Tucker tensor of the figure's
-rank: r1 for the first unfolding, and min(r1, r2) for the t-product, each of whose Fourier slices
-is A1 C A2^T for some C. Their shrinkage, tuned on held-out entries, removes what they do not need.
+Every Tucker tensor of the figure's rank has rank r1 in its first unfolding, and tubal rank
+min(r1, r2), as each Fourier slice is A1 C A2^T for some C. The t-product gets twice that, because
+with none to spare it stalls in local minima. Its tuned shrinkage removes what is not needed.
 """
 
 from collections.abc import Sequence
@@ -21,12 +21,10 @@ _GRID = {
     "rho": (0.1, 0.01, 0.001),
     "sparsity": (5.0, 10.0, 50.0),
 }
-# The last stage starts from the end of the tuning path, so it has little left to do.
-_BASELINE: dict[str, Any] = {"max_iter": 50, "progress": False}
 
 
 def matrix(data: Sequence[np.ndarray], rank: Sequence[int], *, noise: Any) -> Sequence[Any]:
-    return baselines.fit_matrix_batch(data, rank[0], noise=noise, **_BASELINE)
+    return baselines.fit_matrix_batch(data, rank[0], noise=noise, progress=False)
 
 
 class _Unstacked(baselines.TProductResult):
@@ -40,7 +38,8 @@ class _Unstacked(baselines.TProductResult):
 def tproduct(data: Sequence[np.ndarray], rank: Sequence[int], *, noise: Any) -> Sequence[Any]:
     """Colour images are stacked as frontal slices, each image's channels side by side."""
     stacked = [y.swapaxes(2, -1).reshape(*y.shape[:2], -1) for y in data]
-    results = baselines.fit_tproduct_batch(stacked, min(rank[:2]), noise=noise, **_BASELINE)
+    tubal = min(2 * min(rank[:2]), *data[0].shape[:2])
+    results = baselines.fit_tproduct_batch(stacked, tubal, noise=noise, progress=False)
     if data[0].ndim == 3:
         return results
     return [_Unstacked(**vars(replace(result, shape=data[0].shape))) for result in results]
