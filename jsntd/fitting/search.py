@@ -19,6 +19,7 @@ from jsntd.fitting.holdout import Split, compare, draw_split, training
 from jsntd.fitting.runner import Runner
 from jsntd.fitting.setup import RIDGE
 from jsntd.fitting.start import run_paper_start, run_start
+from jsntd.noise import Gaussian, Laplace
 from jsntd.tensor import identity_like, stack
 
 _FIRST, _RIDGE, _SPARSITY = 0, 1, 2  # further phases are further tries of the sparsity
@@ -28,6 +29,7 @@ _MAX_RIDGE = RIDGE * 2**_DOUBLINGS
 _CUT = 3.0
 _MAX_PRICE = 5.0  # noise passes it once in a thousand entries; more would only remove signal
 _CLEARLY = 4.0  # standard errors
+_TELLING = 1.5  # standard errors; one gross error alone gives at most 1
 _STAGE_ITER = 40
 _STAGE_PRECISION = 0.02
 
@@ -85,19 +87,31 @@ def natural_sparsity(state: State) -> Array:
     return jnp.clip(0.9 + logs / 2, 0, _MAX_PRICE) * state.inner.dispersion
 
 
+def _judge(problem: Problem, split: Split, search: Search, state: State) -> tuple[Array, Array]:
+    """Whether a stage's fit is better than the best so far, and its held-out loss."""
+    score, signed = compare(problem, split, state, search.best), search.trying.signed
+    # More ridge has to earn its place. Zeros are worth having, so they need only do no harm.
+    # The signed fit must keep its weak components, which nonnegativity may yet make worth having.
+    margin = score.error * jnp.where(signed, _CLEARLY, 0.25)
+    harmless = score.excess <= margin
+    better = jnp.where(search.phase == _RIDGE, score.excess < -margin, harmless)
+    if type(problem.noise) is Laplace:
+        # Absolute loss cannot tell a hedged estimate from a confident one that is often wrong.
+        squared = compare(replace(problem, noise=Gaussian()), split, state, search.best)
+        better |= harmless & ~signed & (squared.excess < -_TELLING * squared.error)
+        better &= squared.excess <= _TELLING * squared.error
+    return better, score.loss
+
+
 def _review(
     problem: Problem, split: Split, plan: Plan, search: Search, state: State, start: State
 ) -> tuple[Search, State, Array]:
     """Keep or drop the stage that just ended. Returns also the state to go on from."""
     phase, tried = search.phase, search.trying
-    score = compare(problem, split, state, search.best)
+    better, loss = _judge(problem, split, search, state)
     sound = (state.status != Status.NON_FINITE) & (phase < _DONE)
-    # More ridge has to earn its place. Zeros are worth having, so they need only do no harm.
-    # The signed fit must keep its weak components, which nonnegativity may yet make worth having.
-    margin = score.error * jnp.where(tried.signed, _CLEARLY, 0.25)
-    better = jnp.where(phase == _RIDGE, score.excess < -margin, score.excess <= margin)
     keep = (phase == _FIRST) | (sound & better)
-    best, chosen, loss = select(keep, (state, tried, score.loss), search[:3])
+    best, chosen, loss = select(keep, (state, tried, loss), search[:3])
 
     climb = plan.tune_ridge & keep & (phase <= _RIDGE)
     climb &= chosen.ridge < _MAX_RIDGE
