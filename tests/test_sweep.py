@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,6 +75,43 @@ def test_the_default_method_denoises_each_trials_own_tensor():
         assert row["mse"] < 2 * 0.01**2 * 68 / row["n_observed"]
     run(draw, ratios=1.0, noises=Gaussian(1e-6))
     assert np.abs(CALLS[0].data[0] - CALLS[0].data[1]).max() > 0.1
+
+
+def test_cells_that_differ_only_in_numbers_compile_nothing():
+    lowered, after_each_cell = [], []
+
+    def listen(event, *_, **__):
+        lowered.append("jaxpr_to_mlir" in event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        jax.jit(lambda x: x + 1)(0)
+        assert any(lowered)
+        run(
+            drawn,
+            ratios=[0.5, 0.9],
+            noises=[Gaussian(0.01), Gaussian(0.1)],
+            methods={"matrix": jsntd.baselines.fit_matrix_batch},
+            settings={"sparsity": [1.0, 3.0]},
+            trials=2,
+            progress=lambda *_: after_each_cell.append(sum(lowered)),
+        )
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert after_each_cell == after_each_cell[:1] * 8
+
+
+def test_a_file_saved_by_a_spreadsheet_resumes(tmp_path):
+    def settled(data, rank, noise):
+        return [SimpleNamespace(**vars(r), converged=True) for r in filled(data, rank, noise)]
+
+    path = tmp_path / "rows.csv"
+    rows = run(methods={"a": settled}, path=path)
+    path.write_text(path.read_text().replace("True", "TRUE"), "utf-8-sig", newline="\r\n")
+    assert run(methods={"a": settled}, path=path) == rows
+    path.write_bytes(path.read_bytes().replace(b"TRUE", b"WAHR"))
+    with pytest.raises(ValueError, match=r"line 2 .* damaged"):
+        run(methods={"a": settled}, path=path)
 
 
 def test_a_kill_at_any_point_loses_and_repeats_nothing(tmp_path):

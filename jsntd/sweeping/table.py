@@ -8,12 +8,19 @@ from pathlib import Path
 from typing import Any
 
 Row = dict[str, Any]
+
+
+def _flag(text: str) -> bool:
+    """A spreadsheet saves these in capitals."""
+    return bool(("false", "true").index(text.lower()))
+
+
 MEASURES: dict[str, Any] = {
     "n_observed": int,
     "relative_error": float,
     "mse": float,
     "held_out_loss": float,
-    "converged": "True".__eq__,
+    "converged": _flag,
     "n_iter": int,
     "seconds": float,
 }
@@ -50,7 +57,7 @@ def resume(path: Path, columns: Sequence[str], wanted: Collection[str]) -> dict[
         return {}
     remedy = "use the arguments that made it, or give another path"
     whole = content[: content.rfind(b"\n") + 1]
-    lines = list(csv.reader(io.StringIO(whole.decode(errors="replace"))))
+    lines = list(csv.reader(io.StringIO(whole.decode("utf-8-sig", "replace"))))
     if lines[:1] != [list(columns)]:
         raise ValueError(f"{path} has other columns: it was made with other settings; {remedy}")
     found = {}
