@@ -103,8 +103,8 @@ def _review(
     )
 
 
-def _first_search(problem: Problem, plan: Plan, state: State) -> Search:
-    ridge = jnp.where(plan.tune_ridge, 0, problem.settings.ridge).clip(_FIRST_RIDGE)
+def _first_search(problem: Problem, plan: Plan, state: State, ridge: Array) -> Search:
+    ridge = jnp.where(plan.tune_ridge, 0, problem.settings.ridge).clip(ridge)
     steps = int(np.clip(_STAGE_WORK // problem.data.values.size, *_STAGE_ITER))
     first = problem.with_settings(
         ridge=ridge, sparsity=0, precision=_STAGE_PRECISION, max_iter=steps
@@ -120,11 +120,6 @@ def _last_settings(problem: Problem, plan: Plan, search: Search) -> Settings:
     )
 
 
-def _for_laplace(problem: Problem, split: Split, search: Search) -> Search:
-    """The end of a least-squares path, with the held-out loss of the Laplace model."""
-    return search._replace(loss=compare(problem, split, search.best, search.best).loss)
-
-
 def _no_worse(problem: Problem, split: Split, plan: Plan, state: State, best: State) -> State:
     """Go back to the tuned fit if a last stage that did not converge has drifted off."""
     score = compare(problem, split, state, best)
@@ -133,21 +128,31 @@ def _no_worse(problem: Problem, split: Split, plan: Plan, state: State, best: St
     return replace(state, factors=select(drifted, best.factors, state.factors), inner=None)
 
 
+def _walk(
+    run: Runner, problem: Problem, split: Split, plan: Plan, state: State, ridge: Array
+) -> Search:
+    """Follow the path down from `ridge`, on the training entries."""
+    train = training(problem, split)
+    search, more = run(_first_search, problem, plan, state, ridge), True
+    while more:
+        state = run.stage("tuning", replace(train, settings=search.trying), state, keep=False)
+        search, state, flags = run(_review, problem, split, plan, search, state)
+        more = run.any(flags)
+    return search
+
+
 def run_path(run: Runner, problem: Problem, plan: Plan) -> Outcome:
     """Follow the path on nine tenths of the entries, and finish on all of them."""
-    # A fit under a kinked loss is slow to move far, so least squares leads the way.
     kinked = type(problem.noise) is Laplace
     smooth = replace(problem, noise=Gaussian(problem.noise.scale)) if kinked else problem
     split = run(draw_split, smooth, plan.split_seed)
-    train = training(smooth, split)
-    state = run(_first_state, train, plan.start_seed)
-    search, more = run(_first_search, smooth, plan, state), True
-    while more:
-        state = run.stage("tuning", replace(train, settings=search.trying), state, keep=False)
-        search, state, flags = run(_review, smooth, split, plan, search, state)
-        more = run.any(flags)
-    settings = run(_last_settings, smooth, plan, search)
+    state = run(_first_state, training(smooth, split), plan.start_seed)
+    ridge = run.each(problem.unit.dtype.type(_FIRST_RIDGE))
     if kinked:
-        search = run(_for_laplace, problem, split, search)
+        # A fit under a kinked loss is slow to move far, so least squares leads the way.
+        led = _walk(run, smooth, split, plan._replace(tune_sparsity=run.each(False)), state, ridge)
+        state, ridge = led.best, led.chosen.ridge
+    search = _walk(run, problem, split, plan, state, ridge)
+    settings = run(_last_settings, smooth, plan, search)
     state = run.stage("fitting", replace(problem, settings=settings), search.best)
     return Outcome(run(_no_worse, problem, split, plan, state, search.best), settings, search.loss)
