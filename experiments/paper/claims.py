@@ -12,7 +12,7 @@ from experiments.paper.folder import Curve, Results
 
 _TUCKER = ("default", "paper")
 _SLOPE_SLACK = 0.25  # about the claimed slope of -1
-_CONSTANT_SLACK = 2.0  # a factor, between the two synthetic figures
+_CONSTANT_SLACK = 1.25  # a factor between the synthetic figures, whose unknowns differ by 1.6
 
 Check = tuple[str, bool]
 

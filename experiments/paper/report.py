@@ -43,6 +43,10 @@ def plot(results: Results) -> bytes:
         note = "" if applies else " (dotted: not valid bounds)"
         axes.set_title(noise.capitalize() + note, fontsize=10)
         axes.set(xlabel="Sampling ratio", xticks=results.figure.ratios, yscale="log")
+        if results.figure.measure != "mse":
+            ticker = require("matplotlib.ticker", "plot")
+            axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set(major_formatter="{x:g}", minor_formatter=ticker.NullFormatter())
         axes.grid(alpha=0.3)
     panels[0].set_ylabel(
         "Mean squared error" if results.figure.measure == "mse" else "Relative error"
