@@ -73,7 +73,7 @@ class Inner(NamedTuple):
     Attributes:
         dual: the likelihood's multiplier, which only a user's noise model has.
         own_duals: the multipliers of the method's further splits.
-        precision: the mean weight of an entry, in nats per squared unit.
+        precision: what a weight of 1 in the target is, in nats per squared unit.
     """
 
     dual: Array

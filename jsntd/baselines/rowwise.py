@@ -15,14 +15,10 @@ from jsntd.admm.rows import diagonals, solve_rows
 from jsntd.admm.state import State
 from jsntd.baselines.model import TwoFactorMethod, ridge_matrices
 from jsntd.data.observations import static
-from jsntd.tensor import divide, einsum
+from jsntd.tensor import divide, einsum, pair_products, pair_table, take
 
 _SWEEPS = 3
 _OVERSHOOT = 0.3
-
-
-def _pairs(rows: Array) -> Array:
-    return (rows[:, None] * rows[None]).reshape(len(rows) ** 2, -1)
 
 
 def _sweeps(grams: Array, right: Array, old: Array) -> Array:
@@ -47,15 +43,15 @@ class Rowwise(TwoFactorMethod):
     def update_blocks(self, problem: Problem, state: State, target: tuple[Array, Array]) -> State:
         weight, pull = (part[:, :, 0] for part in target)
         dense, sparse = state.factors[0][:, :, 0].T, state.factors[1][:, :, 0]
-        rank, centre = len(sparse), dense.mean(1, keepdims=True)
+        pairs, centre = pair_table(len(sparse)), dense.mean(1, keepdims=True)
         sizes = sum(einsum("ai,bi->ab", rows, rows) for rows in (dense - centre, sparse))
         ridge = ridge_matrices(problem, jnp.asarray(sizes))
 
-        grams = einsum("pj,ij->pi", _pairs(sparse), weight).reshape(rank, rank, -1)
+        grams = take(einsum("pj,ij->pi", pair_products(sparse), weight), pairs)
         right = einsum("aj,ij->ai", sparse, pull) + einsum("ab,bi->ai", ridge, centre)
         dense = _sweeps(grams + ridge[:, :, None], right, dense)
 
-        grams = einsum("pi,ij->pj", _pairs(dense), weight).reshape(rank, rank, -1)
+        grams = take(einsum("pi,ij->pj", pair_products(dense), weight), pairs)
         right = einsum("ai,ij->aj", dense, pull)
         price = divide(problem.settings.sparsity[1], state.inner.precision)
         # Half the price again for a change of support keeps an entry from flickering at the edge.
