@@ -11,7 +11,7 @@ import numpy as np
 
 import jsntd
 from experiments.benchmark.probes import sampled_entries
-from experiments.benchmark.tools import NOISES, dense, in_new_process, timed
+from experiments.benchmark.tools import dense, in_new_process, paper_noise, timed
 from jsntd.fitting.runner import Runner
 from jsntd.fitting.start import run_start
 
@@ -19,7 +19,7 @@ Lines = Iterator[tuple[str, str]]
 
 
 def _step_seconds(data: Any, steps: int) -> float:
-    problem = jsntd.make_problem(data, 5, noise=NOISES["gaussian"], sparsity=3.0)
+    problem = jsntd.make_problem(data, 5, noise=paper_noise("gaussian"), sparsity=3.0)
     state = run_start(Runner(), problem.with_settings(tol=0.02), np.uint32(0))
 
     @jax.jit

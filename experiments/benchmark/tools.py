@@ -10,14 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-import jsntd
+from experiments.paper.figures import figures
 from jsntd.datasets import observe, synthetic
 
-NOISES = {
-    "gaussian": jsntd.Gaussian(0.1),
-    "laplace": jsntd.Laplace(0.01),
-    "poisson": jsntd.Poisson(),
-}
+paper_noise = figures("full")[0].noise
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
@@ -33,7 +29,7 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 def dense(shape: tuple[int, ...], noise: str, ratio: float, seed: int = 0, rank: int = 5) -> Any:
     """Observations of one of the paper's synthetic tensors, and that tensor."""
     tensor = synthetic(seed, shape, rank).tensor
-    return np.asarray(observe(seed, tensor, NOISES[noise], ratio)), np.asarray(tensor)
+    return np.asarray(observe(seed, tensor, paper_noise(noise), ratio)), np.asarray(tensor)
 
 
 def in_new_process(*arguments: Any) -> tuple[float, Any]:
