@@ -1,14 +1,48 @@
 """A tensor with names for its modes and labels along them."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from jsntd.data.entries import Entries
 from jsntd.extras import require
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How a pandas object held a tensor, so that results can be laid out alike.
+
+    Attributes:
+        axes: each mode's labels as pandas had them, with their time zones and categories.
+        across: how many of the last modes ran across the columns.
+        name: the name of the values, if no mode ran across.
+        indexed: whether the other modes were levels of the index, and not columns.
+        series: whether the object was a `Series`.
+    """
+
+    axes: tuple["pd.Index", ...]
+    across: int = 0
+    name: Hashable = None
+    indexed: bool = True
+    series: bool = False
+
+    def arrange(self, values: np.ndarray) -> "pd.DataFrame | pd.Series":
+        """A dense tensor in this layout, with every cell, also those that had no row."""
+        pandas, split = require("pandas", "io"), len(self.axes) - self.across
+        rows, columns = (
+            pandas.MultiIndex.from_product(axes) if len(axes) > 1 else next(iter(axes), [self.name])
+            for axes in (self.axes[:split], self.axes[split:])
+        )
+        if self.series:
+            return pandas.Series(values.ravel(), rows, name=self.name)
+        frame = pandas.DataFrame(values.reshape(len(rows), -1), rows, columns)
+        return frame if self.indexed else frame.reset_index().rename_axis(columns=None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,12 +54,14 @@ class Labelled:
         dims: one name per mode, or None where the source has none.
         coords: for each named mode that has them, one label per index.
         from_xarray: whether results are to be given as `DataArray`s.
+        layout: for data from pandas, how results are to be laid out.
     """
 
     data: np.ndarray | Entries
     dims: tuple[str, ...] | None = None
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
     from_xarray: bool = False
+    layout: Layout | None = None
 
     def __post_init__(self) -> None:
         dims = self.dims or ()
@@ -64,6 +100,47 @@ def to_xarray(values: np.ndarray, dims: tuple[str, ...], coords: Mapping[str, np
     return require("xarray", "xarray").DataArray(values, own, dims)
 
 
+class Origin(Protocol):
+    """What data and the models fitted to it remember of the container that it came in."""
+
+    @property
+    def dims(self) -> tuple[str, ...] | None: ...
+    @property
+    def coords(self) -> Mapping[str, np.ndarray]: ...
+    @property
+    def from_xarray(self) -> bool: ...
+    @property
+    def layout(self) -> Layout | None: ...
+
+
+def wrap(values: np.ndarray, origin: Origin) -> Any:
+    """A whole tensor in its data's container: `DataFrame`, `Series`, `DataArray` or array."""
+    if origin.layout is not None:
+        return origin.layout.arrange(values)
+    if origin.from_xarray and origin.dims:
+        return to_xarray(values, origin.dims, origin.coords)
+    return values
+
+
+def wrap_factor(matrix: np.ndarray, mode: int, origin: Origin) -> Any:
+    """A mode's factor with its labels: a `DataFrame` or `DataArray` if the data was one."""
+    if origin.dims is None:
+        return matrix
+    dims = (origin.dims[mode], f"{origin.dims[mode]}_component")
+    if origin.layout is not None:
+        frame = require("pandas", "io").DataFrame(matrix, origin.layout.axes[mode])
+        return frame.rename_axis(columns=dims[1])
+    return to_xarray(matrix, dims, origin.coords) if origin.from_xarray else matrix
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    labels = [np.asarray(first), np.asarray(second)]
+    if {part.dtype.name for part in labels} == {"float32", "float64"}:
+        # Text holds only the digits that tell single-precision numbers apart.
+        labels = [part.astype(np.float32) for part in labels]
+    return np.array_equal(labels[0], labels[1])
+
+
 def check_same_labels(
     source: Labelled, dims: tuple[str, ...] | None, coords: Mapping[str, np.ndarray]
 ) -> None:
@@ -71,7 +148,7 @@ def check_same_labels(
     if source.dims and dims and source.dims != dims:
         raise ValueError(f"the data's modes are {source.dims}, the model's {dims}; match them")
     for name in source.coords.keys() & coords.keys():
-        if not np.array_equal(source.coords[name], coords[name]):
+        if not _same(source.coords[name], coords[name]):
             raise ValueError(
                 f"the labels of {name!r} differ from the model's; give the same ones, in its order"
             )

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jsntd.admm.state import History, Status
 from jsntd.data.entries import Entries, check_indices
 from jsntd.data.inputs import as_labelled, checked_mask
-from jsntd.data.labelled import Labelled, check_same_labels, to_xarray
+from jsntd.data.labelled import Labelled, Layout, check_same_labels, wrap, wrap_factor
 from jsntd.extras import require
 from jsntd.fitting.memory import memory_limit, refuse_above
 
@@ -46,6 +46,7 @@ class Result:
             multiply out to; None for the default method, whose blocks are feasible.
         dims, coords: the names of the modes and the labels along them, where the data had any.
         from_xarray: whether the data was a `DataArray`.
+        layout: for data from pandas, how it was laid out.
     """
 
     core: np.ndarray
@@ -63,14 +64,12 @@ class Result:
     dims: tuple[str, ...] | None = None
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
     from_xarray: bool = False
+    layout: Layout | None = None
 
     @property
     def factors(self) -> list[Any]:
-        """One (length, rank) matrix per mode; each a `DataArray` if the data was one."""
-        if not self.from_xarray or self.dims is None:
-            return list(self.matrices)
-        named = zip(self.matrices, self.dims)
-        return [to_xarray(matrix, (dim, f"{dim}_component"), self.coords) for matrix, dim in named]
+        """One (length, rank) matrix per mode; labelled if the data came from xarray or pandas."""
+        return [wrap_factor(matrix, mode, self) for mode, matrix in enumerate(self.matrices)]
 
     @property
     def rank(self) -> tuple[int, ...]:
@@ -99,9 +98,8 @@ class Result:
         return multiply_out(self.core, self.matrices)
 
     def reconstruct(self, *, max_memory: float | None = None) -> Any:
-        """The whole estimate; a `DataArray` if the data was one."""
-        dense = self._dense(max_memory)
-        return to_xarray(dense, self.dims, self.coords) if self.from_xarray and self.dims else dense
+        """The whole estimate; a `DataArray`, `DataFrame` or `Series` if the data was one."""
+        return wrap(self._dense(max_memory), self)
 
     def predict(self, indices: ArrayLike) -> np.ndarray:
         """The estimate at an (m, d) array of indices, without forming the tensor."""
@@ -117,7 +115,7 @@ class Result:
         return values
 
     def impute(self, data: Any, *, mask: Any = None, max_memory: float | None = None) -> Any:
-        """A dense copy of `data` with only its gaps filled; a `DataArray` for a `DataArray`."""
+        """A dense copy of `data` with only its gaps filled, in the container that it came in."""
         source = as_labelled(data)
         if source.shape != self.shape:
             raise ValueError(f"data has shape {source.shape}, but the model has shape {self.shape}")
@@ -128,7 +126,7 @@ class Result:
         if mask is not None:
             gaps |= ~checked_mask(mask, self.shape)
         filled = np.where(gaps, estimate, np.asarray(raw))
-        return data.copy(data=filled) if source.from_xarray else filled
+        return data.copy(data=filled) if source.from_xarray else wrap(filled, source)
 
     def transform(self, new_data: Any, mode: int | str = 0, *, mask: Any = None) -> Any:
         """The factor rows of new, partly observed slices along `mode`, with all else held.
@@ -169,4 +167,5 @@ def short_noise(noise: Any) -> str:
 
 def label_fields(source: Labelled) -> dict[str, Any]:
     """The fields of a `Result` that come from its data's labels."""
-    return {"dims": source.dims, "coords": dict(source.coords), "from_xarray": source.from_xarray}
+    origin = {"from_xarray": source.from_xarray, "layout": source.layout}
+    return {"dims": source.dims, "coords": dict(source.coords), **origin}
