@@ -71,9 +71,11 @@ SIZE = Parsed("size", _bytes, "a size such as 4GB, or a number of bytes")
 NOISE = click.Choice(["gaussian", "laplace", "poisson"], case_sensitive=False)
 
 _READING = {
-    "variable": ("NAME", "The array in a .mat or .npz file, or the sheet of a workbook."),
+    "variable": ("NAME", "The array, sheet or series, in a file that holds several."),
     "modes": ("A,B,C", "The columns that give the modes; WHEN:date and WHEN:hour split times."),
     "value": ("COLUMN", "The column of values, or none if each row counts as 1."),
+    "across": ("NAME", "For a wide table, the mode that runs across the columns of values."),
+    "header": (None, "Whether the first row names the columns."),
     "unlisted": ("missing|zero", "What a cell with no row is."),
     "missing": ("VALUES", "The values that mark a gap, such as 0 or -999."),
     "duplicates": ("mean|sum", "How rows for the same cell combine."),
@@ -81,13 +83,15 @@ _READING = {
     "encoding": ("NAME", "The encoding of text that is not Unicode, such as cp1251."),
     "decimal": (".|,", "The decimal mark."),
     "date_order": ("dmy|mdy|ymd", "The order in dates like 01/02/2024."),
+    "order": ("C|F", "Dense Tensor Toolbox text is row by row, or column by column."),
 }
 
 
 def reading(command: Callable[..., Any]) -> Any:
     """Give a command the options of `read`, which checks them itself."""
     for name, (metavar, text) in reversed(_READING.items()):
-        command = click.option("--" + name.replace("_", "-"), metavar=metavar, help=text)(command)
+        switch = "--" + name.replace("_", "-") if metavar else f"--{name}/--no-{name}"
+        command = click.option(switch, metavar=metavar, default=None, help=text)(command)
     return command
 
 

@@ -54,7 +54,7 @@ def of_data(source: Labelled) -> str:
         rows.append(("range", f"{min(ends):.7g} to {max(ends):.7g}"))
         with np.errstate(over="ignore", invalid="ignore"):
             rows.append(("sum", f"{values.sum(dtype=float):.12g}"))
-        rows.append(("zeros", f"{np.count_nonzero(values == 0) + zeros:,}"))
+        rows.append(("zeros", f"{int(np.count_nonzero(values == 0)) + zeros:,}"))
     if negative := np.count_nonzero(values < 0):
         rows.append(("negative", f"{negative:,}"))
     return _table(rows)

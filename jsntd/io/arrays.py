@@ -15,11 +15,11 @@ from jsntd.io.options import Options, flag, some
 Shapes = Mapping[str, tuple[int, ...]]
 
 
-def check_real(dtype: np.dtype) -> None:
+def check_real(dtype: np.dtype, name: str = "it") -> None:
     if dtype.kind == "O":
-        raise Refusal("it holds pickled objects, which are never loaded; save a numeric array")
+        raise Refusal(f"{name} holds objects, which are never loaded; save a numeric array")
     if dtype.kind not in "biuf":
-        raise Refusal(f"it holds {dtype} values; save an array of real numbers")
+        raise Refusal(f"{name} holds {str(dtype)[:60]} values; save an array of real numbers")
 
 
 def dense(array: np.ndarray, options: Options) -> Labelled:
@@ -34,20 +34,23 @@ def dense(array: np.ndarray, options: Options) -> Labelled:
     return Labelled(options.mark_gaps(values))
 
 
-def choose(shapes: Shapes, variable: str | None) -> str:
-    """`variable`, or else the only array of three or more modes, or else the only array."""
+def choose(shapes: Shapes, variable: str | None, *, tie: bool = False) -> str:
+    """`variable`, or else the only array of three or more modes, or else the only array.
+
+    With `tie`, more modes are no reason to choose an array.
+    """
     ranked = sorted(shapes, key=lambda name: -len(shapes[name]))
     held = some(f"{name} ({spell(shapes[name])})" for name in ranked)
     if not shapes:
         raise Refusal("it holds no numeric array; save the tensor as a plain array")
     if variable is None:
-        found = [name for name in shapes if len(shapes[name]) >= 3]
+        found = [name for name in shapes if tie or len(shapes[name]) >= 3]
         found = found or [name for name in shapes if math.prod(shapes[name]) > 1] or ranked
         problem = "it holds several arrays"
     elif variable in shapes:
         return variable
     else:
-        inside = [n for n in shapes if n.startswith(tuple(variable + mark for mark in ".{("))]
+        inside = [n for n in shapes if n.startswith(tuple(variable + mark for mark in ".{(/"))]
         found = [name for name in inside if len(shapes[name]) >= 3] or inside
         problem = f"{variable!r} does not name one numeric array"
     if len(found) != 1:
@@ -91,7 +94,7 @@ def read_npz(path: Path, options: Options) -> Labelled:
             if member.endswith(".npy"):
                 with archive.open(member) as stream:
                     shape, dtype = _header(stream)
-                if dtype.kind in "biufcO":
+                if dtype.kind in "biufcOV":
                     shapes[member.removesuffix(".npy")] = shape
         factors = any(name.startswith("factor") for name in shapes)
         if options.variable is None and "core" in shapes and factors:

@@ -1,6 +1,7 @@
 """From listed rows to a tensor: repeats, unlisted cells, and dense or sparse storage."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,16 +14,16 @@ DENSE_SHARE = 0.05
 
 
 def _combine(
-    indices: np.ndarray, values: np.ndarray, lines: np.ndarray, rule: str | None, hint: str
+    keys: Sequence[np.ndarray], values: np.ndarray, lines: np.ndarray, rule: str | None, hint: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One row per cell. Gaps take no part in a sum or mean, and a cell of gaps stays a gap."""
-    order = np.lexsort(indices.T[::-1])
-    indices, values, lines = indices[order], values[order], lines[order]
-    first = np.r_[True, (indices[1:] != indices[:-1]).any(axis=1)]
+    """A row and the value of each cell. Gaps take no part in a sum or mean, unless all are gaps."""
+    order = np.lexsort(keys[::-1])
+    values = values[order]
+    first = np.r_[True, np.any([np.diff(key[order]) != 0 for key in keys], axis=0)]
     if first.all():
-        return indices, values
+        return order, values
     if rule is None:
-        repeats = np.flatnonzero(~first)
+        lines, repeats = lines[order], np.flatnonzero(~first)
         at = repeats[lines[repeats].argmin()]
         raise ValueError(
             f"line {lines[at]} is for the same cell as line {lines[at - 1]} "
@@ -33,11 +34,11 @@ def _combine(
     totals = np.bincount(cell, np.where(known, values, 0))
     counts = np.bincount(cell, known)
     combined = totals / np.maximum(counts, 1) if rule == "mean" else totals
-    return indices[first], np.where(counts > 0, combined, np.nan)
+    return order[first], np.where(counts > 0, combined, np.nan)
 
 
 def assemble(
-    indices: np.ndarray,
+    indices: Sequence[np.ndarray],
     values: np.ndarray,
     shape: tuple[int, ...],
     lines: np.ndarray,
@@ -46,14 +47,20 @@ def assemble(
     unlisted: str | None,
     hint: str = "",
 ) -> np.ndarray | Entries:
-    """The tensor with `values` at `indices`.
+    """The tensor with `values` at `indices`, of which there is one array per mode.
 
     `unlisted` is the format's own convention, None if it has none, and `hint` is a further
     remedy for repeated rows.
     """
-    if len(values):
-        indices, values = _combine(indices, values, lines, options.duplicates, hint)
-    cells = math.prod(shape)
+    cells, flat, distinct = math.prod(shape), None, not len(values)
+    if len(shape) <= 32 and cells <= max(DENSE_CELLS, len(values)):
+        # Marking cells finds repeats far sooner than sorting does.
+        flat, seen = np.ravel_multi_index(tuple(indices), shape), np.zeros(cells, bool)
+        seen[flat] = True
+        distinct = np.count_nonzero(seen) == len(flat)
+    if not distinct:
+        rows, values = _combine(indices, values, lines, options.duplicates, hint)
+        indices, flat = [index[rows] for index in indices], None if flat is None else flat[rows]
     zero_is_gap = np.isnan(options.mark_gaps(np.zeros(1), words=True)[0])
     if zero_is_gap and options.unlisted == "zero":
         raise ValueError(
@@ -67,6 +74,10 @@ def assemble(
             f"not say what the rest are; give {flag('unlisted', 'zero')} for counts or "
             f"{flag('unlisted', 'missing')} for measurements"
         )
-    entries = Entries(indices, values, shape, unlisted or "missing")
     small = cells <= DENSE_CELLS and (unlisted == "zero" or len(values) >= DENSE_SHARE * cells)
-    return entries.to_dense() if len(shape) <= 32 and (small or len(values) == cells) else entries
+    if flat is not None and (small or len(values) == cells):
+        dense = np.full(cells, 0 if unlisted == "zero" else np.nan, values.dtype)
+        dense[flat] = values
+        return dense.reshape(shape)
+    order = slice(None) if flat is None else np.argsort(flat)
+    return Entries(np.stack(indices, axis=1)[order], values[order], shape, unlisted or "missing")

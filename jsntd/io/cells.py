@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -40,6 +42,17 @@ def natural(text: str) -> tuple[list[str | int], str]:
     return [int(part) if at % 2 else part for at, part in enumerate(parts)], text
 
 
+def files_in(folder: Path, suffixes: Sequence[str]) -> list[Path]:
+    """The files with these suffixes in natural order, but for hidden ones and Office's locks."""
+    paths = [path for path in folder.iterdir() if path.suffix.lower() in suffixes]
+    shown = [path for path in paths if path.is_file() and not path.name.startswith((".", "~$"))]
+    return sorted(shown, key=lambda path: (natural(path.stem), path.name))
+
+
+def is_gap(text: str) -> bool:
+    return text.casefold() in GAP_WORDS
+
+
 def to_number(text: str, point: str) -> float | None:
     """`text` as a number with the decimal mark `point`, or None."""
     text = text.replace("\N{MINUS SIGN}", "-")
@@ -56,13 +69,13 @@ class Column:
 
     Attributes:
         name: the column's name in messages.
-        texts: the distinct cells, in order of appearance.
-        codes: for each row, its position in `texts`.
+        cells: the distinct cells.
+        codes: for each row, its position in `cells`.
         lines: for each row, its line in the file.
     """
 
     name: str
-    texts: list[str]
+    cells: list[str]
     codes: np.ndarray
     lines: np.ndarray
 
@@ -70,7 +83,11 @@ class Column:
     def of(cls, name: str, cells: Sequence[str], lines: np.ndarray) -> "Column":
         seen: dict[str, int] = {}
         codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells], np.intp)
-        return cls(name, [tidy(cell) for cell in seen], codes, lines)
+        return cls(name, list(seen), codes, lines)
+
+    @cached_property
+    def texts(self) -> list[str]:
+        return [tidy(cell) for cell in self.cells]
 
     def place(self, code: int) -> str:
         """Where a text first appears, as a message starts."""
@@ -80,8 +97,8 @@ class Column:
 
 def parse_numbers(
     column: Column, options: Options, separator: str, gaps: frozenset[str] = frozenset()
-) -> np.ndarray:
-    """One float per distinct text; the whole column decides between decimal point and comma."""
+) -> tuple[np.ndarray, str]:
+    """One float per distinct text, and the decimal mark, which the whole column decides."""
     readings, failures = {}, []
     for point in options.decimal or ".,":
         found = [np.nan if t.casefold() in gaps else to_number(t, point) for t in column.texts]
@@ -110,11 +127,18 @@ def parse_numbers(
                     f"{flag('decimal', '.')} and {readings[','][code]:g} with "
                     f"{flag('decimal', ',')}; give one of them"
                 )
-    return next(iter(readings.values()))
+    point = next(iter(readings))
+    return readings[point], point
 
 
 def parse_values(column: Column, options: Options, separator: str) -> np.ndarray:
     """One float per row, NaN for the gaps."""
     gaps = GAP_WORDS | {marker.casefold() for marker in options.missing or ()}
-    numbers = parse_numbers(column, options, separator, gaps)
+    numbers, point = parse_numbers(column, options, separator, gaps)
+    if point == "," and options.split_marker:
+        joined = options.split_marker
+        raise ValueError(
+            f"the values have decimal commas, so {joined} in {flag('missing')} is ambiguous; write "
+            f"{joined.replace(',', '.')} for one number, or '{joined.replace(',', ', ')}' for two"
+        )
     return options.mark_gaps(numbers, words=True)[column.codes]

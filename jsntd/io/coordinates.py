@@ -2,29 +2,28 @@
 
 import math
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from jsntd.data.labelled import Labelled
 from jsntd.io.assembly import assemble
-from jsntd.io.cells import GAP_WORDS, Column, is_number, parse_values
-from jsntd.io.guards import check_size, damaged, memory, spell
+from jsntd.io.cells import Column, is_gap, is_number, parse_values
+from jsntd.io.guards import check_size, damaged, memory, spell, warn
 from jsntd.io.options import Options, flag
-from jsntd.io.text import is_comment
+from jsntd.io.text import is_comment, lines_of
 
 _KEYWORD = re.compile(r"(sptensor|[kt]?tensor|matrix)(?:\s+indices-start-at-(zero|one))?", re.I)
 
 
-def content(lines: list[str], start: int = 0) -> tuple[list[str], np.ndarray]:
-    """The lines from `start` on that are neither blank nor comments, and their numbers."""
-    kept = [
-        at
-        for at in range(start, len(lines))
-        if lines[at].strip(" \t,;\xa0") and not is_comment(lines[at])
-    ]
-    return [lines[at] for at in kept], np.array(kept, int) + 1
+def content(data: bytes, first: int = 1) -> Iterator[tuple[int, str]]:
+    """The lines from number `first` on that are neither blank nor comments, with their numbers."""
+    for number, line in islice(enumerate(lines_of(data), 1), first - 1, None):
+        if line.strip(" \t,;\xa0\r\n") and not is_comment(line):
+            yield number, line.rstrip("\r\n")
 
 
 def _separator(row: str) -> str | None:
@@ -39,12 +38,22 @@ def _split(row: str, separator: str | None) -> list[str]:
 
 def is_numeric_row(row: str) -> bool:
     cells = _split(row, _separator(row))
-    numeric = all(is_number(cell) or cell.casefold() in GAP_WORDS for cell in cells)
+    numeric = all(is_number(cell) or is_gap(cell) for cell in cells)
     return numeric and len(cells) >= 2 and is_number(cells[0])
 
 
-def is_toolbox(row: str) -> bool:
-    return _KEYWORD.fullmatch(row.strip()) is not None
+def is_toolbox(rows: list[str]) -> bool:
+    return (
+        _KEYWORD.fullmatch(rows[0].strip()) is not None and "".join(rows[1:2]).strip().isdecimal()
+    )
+
+
+def _has_sizes(rows: list[str]) -> bool:
+    """Whether a list starts with its order and count, and then its shape, as FROSTT's may."""
+    head = [row.split() for row in rows[:3]]
+    if len(head) < 3 or len(head[0]) != 2 or not all(map(str.isdecimal, head[0] + head[1])):
+        return False
+    return head[0][0] == str(len(head[1])) and len(head[2]) == len(head[1]) + 1 > 2
 
 
 def _numbers(rows: list[str], lines: np.ndarray, options: Options, used: list[int]) -> np.ndarray:
@@ -63,14 +72,15 @@ def _numbers(rows: list[str], lines: np.ndarray, options: Options, used: list[in
             )
     columns = [Column.of(str(at + 1), [cells[at] for cells in table], lines) for at in used]
     # Numeric markers are left to the caller, since an index may equal one.
-    words = replace(options, missing=tuple(m for m in options.missing or () if not is_number(m)))
+    markers = tuple(m for m in options.missing or () if "," in m or not is_number(m))
+    words = replace(options, missing=markers)
     return np.stack([parse_values(column, words, separator or " ") for column in columns], axis=1)
 
 
 def to_indices(
     found: np.ndarray, lines: np.ndarray, base: str | None, shape: tuple[int, ...] | None
-) -> tuple[np.ndarray, tuple[int, ...]]:
-    """Indices from 0 and the shape. Without `base`, they count from 1 unless one of them is 0."""
+) -> tuple[list[np.ndarray], tuple[int, ...]]:
+    """Each mode's indices from 0, and the shape. With no `base` they start at 1, or at any 0."""
     first = int(base) if base else int(not (found == 0).any())
     for length in shape or ():
         check_size((length,))
@@ -85,7 +95,7 @@ def to_indices(
             "hold labels, add a header row"
         )
     indices = found.astype(np.int64) - first
-    return indices, shape or tuple((indices.max(axis=0) + 1).tolist())
+    return list(indices.T), shape or tuple((indices.max(axis=0) + 1).tolist())
 
 
 def _position(name: str, option: str, width: int) -> int:
@@ -99,8 +109,19 @@ def _position(name: str, option: str, width: int) -> int:
 
 def read_coordinates(rows: list[str], lines: np.ndarray, options: Options) -> Labelled:
     """Rows of indices followed by a value, with no header."""
+    if _has_sizes(rows):
+        order, count = rows[0].split()
+        found = read_toolbox(
+            ["sptensor", order, rows[1], count, *rows[2:]], np.r_[lines[:2], lines], options
+        )
+        if options.unlisted is None and int(count) < math.prod(found.shape):
+            warn(
+                f"cells with no row are read as 0; confirm that with {flag('unlisted', 'zero')}, "
+                f"or give {flag('unlisted', 'missing')}"
+            )
+        return found
     options.allow(
-        "a coordinate list", "modes value unlisted duplicates index_base encoding decimal"
+        "a coordinate list", "modes value header unlisted duplicates index_base encoding decimal"
     )
     separator = _separator(rows[0])
     first = _split(rows[0], separator)
@@ -111,10 +132,11 @@ def read_coordinates(rows: list[str], lines: np.ndarray, options: Options) -> La
         and not any("".join(_split(r, separator)[width - 1 :]) for r in rows)
     ):
         width -= 1  # every row ends in a separator
-    if separator and options.index_base is None and first == list(map(str, range(width))):
+    told = options.index_base is not None or options.header is False
+    if separator and not told and first == list(map(str, range(width))):
         raise ValueError(
-            f"line {lines[0]} may be a data frame's numbered header; remove it or name the "
-            f"columns, or if it is an entry give {flag('index_base', 0)}"
+            f"line {lines[0]} may be a data frame's numbered header; give "
+            f"{flag('header', True)}, or if it is an entry {flag('index_base', 0)}"
         )
     modes = [_position(name, "modes", width) for name in options.modes or ()]
     rest = [at for at in range(width) if at not in modes]
@@ -132,9 +154,9 @@ def read_coordinates(rows: list[str], lines: np.ndarray, options: Options) -> La
             "a tensor needs two or more index columns, each used once and not as the value; "
             f"check {flag('modes')}, or if every column is an index give {flag('value', 'none')}"
         )
-    found = _numbers(rows, lines, options, modes + value)
-    indices, shape = to_indices(found[:, : len(modes)], lines, options.index_base, None)
-    values = found[:, -1].copy() if value else np.ones(len(found))
+    table = _numbers(rows, lines, options, modes + value)
+    indices, shape = to_indices(table[:, : len(modes)], lines, options.index_base, None)
+    values = table[:, -1].copy() if value else np.ones(len(table))
     # Ones alone say where something happened; with gaps around them there is nothing to fit.
     unlisted = "zero" if (values == 1).all() else None
     hint = f", or if the last column is an index too give {flag('value', 'none')}"
@@ -160,15 +182,20 @@ def read_toolbox(rows: list[str], lines: np.ndarray, options: Options) -> Labell
     if not 2 <= order <= 32 or 0 in shape:
         raise ValueError(f"its shape is {spell(shape)}; a tensor has 2 to 32 modes, none empty")
     if keyword != "sptensor":
-        options.allow("a dense Tensor Toolbox file", "encoding decimal")
+        options.allow("a dense Tensor Toolbox file", "order encoding decimal")
         fields = [row.split() for row in rows[3:]]
         cells = [cell for row in fields for cell in row]
         if len(cells) != math.prod(shape):
             raise damaged("file", f"it claims {spell(shape)} values but holds {len(cells):,}")
         places = np.repeat(lines[3:], [len(row) for row in fields])
         values = parse_values(Column.of("1", cells, places), options, " ")
-        # A matrix is written row by row, a tensor with its first index running fastest.
-        array = values.reshape(shape, order="C" if keyword == "matrix" else "F")
+        by_rows = options.order == "C" if options.order else keyword == "matrix"
+        if by_rows and not options.order and len(fields[0]) != shape[-1] and min(shape) > 1:
+            warn(
+                "the matrix is read row by row, as pyttb writes it; confirm that with "
+                f"{flag('order', 'C')}, or if MATLAB's Toolbox wrote it give {flag('order', 'F')}"
+            )
+        array = values.reshape(shape, order="C" if by_rows else "F")
         return Labelled(np.ascontiguousarray(array))
     options.allow("an sptensor file", "unlisted duplicates index_base encoding decimal")
     (count,) = _header(rows, 3, 1, "the number of entries")

@@ -1,7 +1,9 @@
-"""Timestamps in their usual spellings, and the parts of them that serve as modes."""
+"""Timestamps in their usual spellings, parsed by pandas, and their parts that serve as modes."""
 
 import re
-from datetime import UTC, datetime
+import warnings
+from contextlib import suppress
+from datetime import datetime
 
 import numpy as np
 
@@ -12,121 +14,135 @@ from jsntd.io.options import flag
 PARTS = ("date", "year", "month", "week", "day", "weekday", "hour", "minute", "time")
 SLOT = re.compile(r"([1-9]\d{0,3})min")
 
+_ISO = re.compile(r"\d{4}(-\d\d-\d\d|\d{4})([T ]\d\d(:?\d\d){0,2}(\.\d+)?)?", re.A)
 _NUMERIC = re.compile(r"(\d{4}|\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)(?:[T ,]+(\d\d?:.*))?")
-_MONTH = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*", re.I)
+_WORDED = re.compile(r"(?=.*\d\D+\d).*?(?<![a-z])(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)")
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.I)
+_ZONE = re.compile(
+    r"(.*(?:\d:\d\d|T\d+)(?:[.,]\d+)?(?: ?[apAP][mM])?)(?<!-\d\d:\d\d)(?<!\+\d\d:\d\d)"
+    r" ?(?:Z|[A-Z]{3,5})? ?(?:([+-])(\d\d?):?(\d\d)?)?"
+)
 
 
-def _parse(text: str, order: str) -> datetime | None:
-    """`text` as a full date, reading three bare numbers in `order`; None if it is not one."""
-    try:
-        return datetime.fromisoformat(text)
-    except ValueError:
-        pass
+def _spelled(text: str, order: str) -> tuple[str | None, int]:
+    """`text` with bare numbers put year first, and apart from it its UTC offset in minutes.
+
+    pandas would guess the order row by row, and cannot hold a column of mixed offsets.
+    """
+    offset = 0
+    if len(text) > 80:
+        return None, 0
+    if zone := _ZONE.fullmatch(text):
+        text, sign, hours, minutes = zone.groups()
+        offset = int(f"{sign}1") * (60 * int(hours) + int(minutes or 0)) if sign else 0
     if match := _NUMERIC.fullmatch(text):
         first, _, second, third, clock = match.groups()
         field = dict(zip("ymd" if len(first) == 4 else order, (first, second, third)))
-        if len(field["y"]) == 1 or len(field["d"]) > 2:
-            return None
+        if len(field["y"]) == 1 or len(field["d"]) > 2 or not 1 <= int(field["m"]) <= 12:
+            return None, 0
         year = int(field["y"])
         year += 0 if year > 99 else 2000 if year < 69 else 1900
-        text = f"{year:04}-{field['m']:0>2}-{field['d']:0>2}"
-        try:
-            datetime.fromisoformat(text)
-            return datetime.fromisoformat(f"{text} {clock or '00:00'}")
-        except ValueError:
-            if int(field["m"]) > 12 or not clock:
-                return None
-            text += " " + clock
-    elif not (_MONTH.search(text) and len(re.findall(r"\d+", text)) >= 2):
-        return None
-    parser = require("dateutil.parser", "io")
-    try:
-        # Two defaults expose a field that the text leaves out; a zone's name is ignored.
-        one, other = (
-            parser.parse(
-                text, default=default, yearfirst=order == "ymd", tzinfos=lambda _, offset: offset
+        return f"{year:04}-{field['m']:0>2}-{field['d']:0>2} {clock or '00:00'}", offset
+    if "W" in text[4:6]:
+        with suppress(ValueError):
+            text = datetime.fromisoformat(text).isoformat()
+    return (text if _ISO.fullmatch(text) or _WORDED.match(text.lower()) else None), offset
+
+
+def _parse(texts: list[str], order: str) -> tuple[np.ndarray, np.ndarray]:
+    """The clock's reading, or NaT for what is not a full date, and the offset from UTC."""
+    pandas = require("pandas", "io")
+    plain = all(map(_ISO.fullmatch, texts))
+    spelled, offsets = (texts, [0]) if plain else zip(*(_spelled(text, order) for text in texts))
+    cells, moments = np.array(spelled, object), np.full(len(texts), "NaT", "datetime64[us]")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about the names of zones
+        for form in ("ISO8601", "mixed"):
+            left = np.isnat(moments)
+            found = pandas.to_datetime(
+                cells[left], errors="coerce", format=form, yearfirst=order == "ymd", utc=True
             )
-            for default in (datetime(2000, 1, 1), datetime(2004, 3, 2))
-        )
-    except (ValueError, ArithmeticError):
-        return None
-    return one if one == other else None
+            moments[left] = found.tz_localize(None).to_numpy("datetime64[us]")
+    moments[moments < np.datetime64("0100")] = "NaT"  # pandas fills in a missing year as 1
+    return moments, np.array(offsets, "timedelta64[m]")
 
 
-def is_date(text: str) -> bool:
-    """Whether a label reads as a date; bare digits and forms like 1.2.10 are names."""
-    if not re.search(r"[-/ ]|\d{4}\.|\.\d{4}", text) or "W" in text[4:6]:
-        return False
-    return any(_parse(text, order) for order in ("dmy", "mdy", "ymd"))
+def are_dates(texts: list[str]) -> bool:
+    """Whether all labels read as dates; bare digits and forms like 1.2.10 are names."""
+    for text in texts:
+        if not re.search(r"[-/ ]|\d{4}\.|\.\d{4}", text) or "W" in text[4:6]:
+            return False
+        if not (_ISO.fullmatch(text) or any(_spelled(text, o)[0] for o in ("dmy", "mdy", "ymd"))):
+            return False
+    left = np.array(texts, object)
+    for order in ("dmy", "mdy", "ymd"):
+        left = left[np.isnat(_parse(left.tolist(), order)[0])] if len(left) else left
+    return not len(left)
 
 
-def parse_dates(column: Column, order: str | None) -> list[datetime]:
-    """One moment per distinct text; the whole column decides the order of day and month."""
-    matches = map(_NUMERIC.fullmatch, column.texts)
-    open_to_doubt = [match for match in matches if match and len(match[1]) < 4]
-    orders = [order or "dmy"]
-    if not order and any(match[2] != "." or len(match[4]) < 4 for match in open_to_doubt):
-        orders += ["mdy", "ymd"]
-    readings, failures = {}, []
-    for candidate in orders:
-        moments = []
-        for code, text in enumerate(column.texts):
-            if (moment := _parse(text, candidate)) is None:
-                failures.append(code)
-                break
-            moments.append(moment)
-        else:
-            readings[candidate] = moments
+def _moments(column: Column, order: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """As `_parse`, for each distinct text; the whole column decides the order of day and month."""
+    matches = (_NUMERIC.fullmatch(text) for text in column.texts if not text[:4].isdigit())
+    doubt = not order and any(m and (m[2] != "." or len(m[4]) < 4) for m in matches)
+    orders = ("dmy", "mdy", "ymd") if doubt else (order or "dmy",)
+    tried = {name: _parse(column.texts, name) for name in orders}
+    readings = {name: found for name, (found, _) in tried.items() if not np.isnat(found).any()}
     if not readings:
-        if is_number(column.texts[max(failures)]):
+        code = max(int(np.isnat(found).argmax()) for found, _ in tried.values())
+        if is_number(column.texts[code]):
             raise ValueError(
-                f"{column.place(max(failures))}, a bare number and not a date; "
+                f"{column.place(code)}, a bare number and not a date; "
                 "format the column as dates and save it again"
             )
         raise ValueError(
-            f"{column.place(max(failures))}, which is not a date in the same order as the rest "
+            f"{column.place(code)}, which is not a date in the same order as the rest "
             f"or as {flag('date_order')}; write dates like 2024-01-31 14:30"
         )
-    for code, choices in enumerate(zip(*readings.values())):
-        if len(set(choices)) > 1:
-            ways = " or ".join(
-                f"{moment:%Y-%m-%d} with {flag('date_order', name)}"
-                for name, moment in zip(readings, choices)
-            )
-            raise ValueError(f"{column.place(code)}, which is {ways}; give one of them")
-    return next(iter(readings.values()))
+    choices = np.array(list(readings.values()))
+    if (differ := (choices != choices[0]).any(axis=0)).any():
+        code = int(differ.argmax())
+        ways = " or ".join(
+            f"{found[code].astype('datetime64[D]')} with {flag('date_order', name)}"
+            for name, found in readings.items()
+        )
+        raise ValueError(f"{column.place(code)}, which is {ways}; give one of them")
+    return tried[next(iter(readings))]
 
 
-def whole(moments: list[datetime]) -> np.ndarray:
-    """`moments` in the coarsest unit that loses nothing; in UTC if their offsets differ."""
-    if len({moment.utcoffset() for moment in moments}) > 1:
-        moments = [moment.astimezone(UTC) if moment.tzinfo else moment for moment in moments]
-    exact = np.array([moment.replace(tzinfo=None) for moment in moments], "datetime64[us]")
+def coarsest(moments: np.ndarray) -> np.ndarray:
+    """`moments` in days or seconds, if that loses nothing."""
     for unit in ("D", "s"):
-        if ((coarse := exact.astype(f"datetime64[{unit}]")) == exact).all():
+        if ((coarse := moments.astype(f"datetime64[{unit}]")) == moments).all():
             return coarse
-    return exact
+    return moments
 
 
-def part_of(column: Column, part: str, order: str | None) -> np.ndarray:
-    """One label per distinct text: a part of the timestamp, on the clock as it is written."""
-    slot = SLOT.fullmatch(part)
-    if (slot or part in ("hour", "minute", "time")) and all(map(_CLOCK.fullmatch, column.texts)):
+def whole(column: Column, order: str | None) -> np.ndarray:
+    """One timestamp per distinct text; in UTC if their offsets differ."""
+    moments, offsets = _moments(column, order)
+    return coarsest(moments - offsets if (offsets != offsets[0]).any() else moments)
+
+
+def clock_readings(column: Column, part: str, order: str | None) -> np.ndarray:
+    """One timestamp per distinct text, as it is written. A part of the day needs no date."""
+    of_day = SLOT.fullmatch(part) or part in ("hour", "minute", "time")
+    if of_day and all(map(_CLOCK.fullmatch, column.texts)):
         dated = [f"2000-01-01 {text}" for text in column.texts]
         column = Column(column.name, dated, column.codes, column.lines)
-    moments = parse_dates(column, order)
-    if part == "date":
-        return np.array([moment.date() for moment in moments], "datetime64[D]")
-    if part == "week":
-        days = np.array([moment.date() for moment in moments], "datetime64[D]")
-        return days - np.array([moment.weekday() for moment in moments], "timedelta64[D]")
-    if part == "weekday":
-        return np.array([moment.isoweekday() for moment in moments])
-    if part == "time":
-        return np.array([f"{moment:%H:%M:%S}" for moment in moments])
-    if slot:
-        step = int(slot[1])
-        starts = [(60 * moment.hour + moment.minute) // step * step for moment in moments]
-        return np.array([f"{start // 60:02}:{start % 60:02}" for start in starts])
-    return np.array([getattr(moment, part) for moment in moments])
+    return _moments(column, order)[0]
+
+
+def part_of(moments: np.ndarray, part: str) -> np.ndarray:
+    """The label that each timestamp has in a mode such as `when:hour`."""
+    days, fields = moments.astype("datetime64[D]"), require("pandas", "io").DatetimeIndex(moments)
+    if part in ("date", "week"):
+        return days - fields.day_of_week.to_numpy() * (part == "week")
+    if part == "time" or SLOT.fullmatch(part):
+        step, width = (1, 8) if part == "time" else (60 * int(part.removesuffix("min")), 5)
+        seconds = (moments - days) // np.timedelta64(step, "s") * step
+        starts, positions = np.unique(seconds, return_inverse=True)
+        clocks = [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}"[:width] for s in starts.tolist()]
+        return np.array(clocks)[positions]
+    return np.array(
+        fields.day_of_week + 1 if part == "weekday" else getattr(fields, part), np.int64
+    )

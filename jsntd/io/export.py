@@ -12,17 +12,16 @@ import numpy as np
 
 from jsntd.data.labelled import Labelled
 from jsntd.extras import require
+from jsntd.io import verbatim
 from jsntd.io.atomic import check_writable, replacing
-from jsntd.io.cells import is_number
 from jsntd.io.guards import spell
+from jsntd.io.hdf5 import NAMES_ATTRIBUTE
 from jsntd.io.labels import as_text, mode_names, own_labels
 
 __all__ = ["check_export", "export"]
 
 _MATLAB_BYTES = 2**31  # the most that one variable of a version 5 file holds
 _CSV_ROWS = 2**16  # formatted at a time
-# A spreadsheet may also start a cell after a semicolon, a tab or a line break.
-_FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
 
 
 def _labels(tensor: Labelled) -> list[np.ndarray]:
@@ -31,18 +30,21 @@ def _labels(tensor: Labelled) -> list[np.ndarray]:
 
 
 def _text_cell(text: str) -> str:
-    """Quoted, and behind an apostrophe if a spreadsheet would make it a formula or a number."""
-    guarded = _FORMULA.sub(r"\1'", text)
-    if is_number(guarded.strip()) or guarded.startswith(("\t", "\r")):
-        guarded = "'" + guarded
-    return '"' + guarded.replace('"', '""') + '"'
+    return '"' + verbatim.guard(text).replace('"', '""') + '"'
+
+
+def _value_name(tensor: Labelled) -> str:
+    value = "value"
+    while value in map(str.casefold, mode_names(tensor)):
+        value += "_"
+    return value
 
 
 def _write_csv(stream: BinaryIO, tensor: Labelled) -> None:
-    names, value = mode_names(tensor), "value"
-    while value in map(str.casefold, names):
-        value += "_"
-    header = ",".join(map(_text_cell, (*names, value))) + "\n"
+    names, value = mode_names(tensor), _value_name(tensor)
+    # The bare last name tells `read` to keep the labels as they are, and in their order.
+    last = value if tensor.dims else _text_cell(value)
+    header = ",".join([*map(_text_cell, names), last]) + "\n"
     cells = [
         [*map(_text_cell, as_text(labels))] if labels.dtype.kind in "US" else as_text(labels)
         for labels in _labels(tensor)
@@ -63,15 +65,32 @@ def _write_mat(stream: BinaryIO, tensor: Labelled) -> None:
         for mode, labels in enumerate(_labels(tensor)):
             numeric = labels.dtype.kind in "biuf"
             cells[mode] = labels if numeric else np.array(as_text(labels), object)
-        variables |= {"dims": np.array(tensor.dims, object), "labels": cells}
+        kinds = np.array("".join(labels.dtype.kind for labels in _labels(tensor)))
+        variables |= {"dims": np.array(tensor.dims, object), "labels": cells, "label_kinds": kinds}
     require("scipy.io", "io").savemat(stream, variables, oned_as="column")
+
+
+def _write_netcdf(stream: BinaryIO, tensor: Labelled) -> None:
+    own = mode_names(tensor)
+    allowed = all(re.fullmatch(r"\w([^/\x00-\x1f]*[^/\s])?", name) for name in own)
+    dims = own if allowed else tuple(f"mode_{mode}" for mode in range(len(own)))
+    found = {name: own_labels(tensor, mode) for mode, name in enumerate(dims)}
+    array = require("xarray", "netcdf").DataArray(
+        np.asarray(tensor),
+        {name: labels for name, labels in found.items() if labels is not None},
+        dims,
+        name=_value_name(tensor),
+        attrs={} if allowed else {NAMES_ATTRIBUTE: list(own)},
+    )
+    # HDF5 reads back what it has written, which `stream` does not allow.
+    stream.write(array.to_netcdf(engine="h5netcdf"))
 
 
 def _write_npy(stream: BinaryIO, tensor: Labelled) -> None:
     np.save(stream, np.asarray(tensor), allow_pickle=False)
 
 
-_WRITERS = {".npy": _write_npy, ".mat": _write_mat, ".csv": _write_csv}
+_WRITERS = {".npy": _write_npy, ".mat": _write_mat, ".csv": _write_csv, ".nc": _write_netcdf}
 SUFFIXES = tuple(_WRITERS)
 
 
@@ -80,6 +99,9 @@ def check_export(path: str | os.PathLike[str], shape: tuple[int, ...], itemsize:
     suffix, cells = Path(path).suffix.lower(), math.prod(shape)
     if suffix not in SUFFIXES:
         raise ValueError(f"{path} has an unknown suffix; end it in {', '.join(SUFFIXES)}")
+    if suffix == ".nc":
+        require("xarray", "netcdf")
+        require("h5netcdf", "netcdf")
     if suffix == ".mat":
         require("scipy.io", "io")
         if cells * itemsize >= _MATLAB_BYTES:
@@ -96,7 +118,7 @@ def check_export(path: str | os.PathLike[str], shape: tuple[int, ...], itemsize:
 
 
 def export(tensor: Labelled, path: str | os.PathLike[str]) -> None:
-    """Write a dense tensor as .npy, .mat or a long .csv table, by the suffix of `path`."""
+    """Write a dense tensor as .npy, .mat, .nc or a long .csv table, by the suffix of `path`."""
     check_export(path, tensor.shape, np.asarray(tensor).itemsize)
     with replacing(path) as stream:
         _WRITERS[Path(path).suffix.lower()](stream, tensor)

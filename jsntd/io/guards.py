@@ -1,9 +1,15 @@
 """What stands between a damaged file and the caller."""
 
+import errno
 import math
 import os
+import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+
+_HARMLESS = 2**24
+_VALUES_PER_BYTE = 2**14  # sixteen times what deflate makes of an array of zeros
 
 
 class Refusal(ValueError):
@@ -22,13 +28,36 @@ def spell(shape: Sequence[int]) -> str:
     return "x".join(map(str, shape)) or "scalar"
 
 
-def check_size(shape: Sequence[int]) -> None:
-    """Refuse a claimed shape that could not be held as float64."""
-    if 8 * math.prod(map(int, shape)) > memory():
+def check_size(shape: Sequence[int], stored: float = math.inf) -> None:
+    """Refuse a claimed shape that could not be held as float64, or come from `stored` bytes."""
+    count = math.prod(map(int, shape))
+    if count > max(_HARMLESS, _VALUES_PER_BYTE * stored):
+        raise Refusal(
+            f"it claims {spell(shape)} values but stores {stored:,} bytes; copy it again, "
+            "or if it is nearly empty save a list of its entries"
+        )
+    if 8 * count > memory():
         raise Refusal(
             f"it claims {spell(shape)} values, more than fit in {memory() / 1e9:.0f} GB of "
             "memory; if the file is intact, save a part of it or a list of its entries"
         )
+
+
+def check_unpacked(size: int) -> None:
+    """Refuse an archive whose contents would leave no room to parse them."""
+    if size > memory() // 8:
+        raise Refusal(
+            f"it unpacks to {size / 1e9:.3g} GB or more, too much to read in "
+            f"{memory() / 1e9:.0f} GB of memory; if the file is intact, unpack it and read a part"
+        )
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called `read`."""
+    here, level = os.path.dirname(__file__), 1
+    while sys._getframe(level - 1).f_code.co_filename.startswith(here):
+        level += 1
+    warnings.warn(message, stacklevel=level)
 
 
 def damaged(kind: str, cause: object) -> Refusal:
@@ -43,4 +72,6 @@ def parsing(kind: str) -> Iterator[None]:
     except (Refusal, ImportError, PermissionError):
         raise
     except Exception as error:
+        if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+            raise
         raise damaged(kind, str(error)[:120] or type(error).__name__) from error

@@ -1,6 +1,7 @@
 """The options of `read`, checked once and spelled for both Python and the command."""
 
 import codecs
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
@@ -11,6 +12,8 @@ import numpy as np
 def flag(name: str, value: object = None) -> str:
     """An option as a message names it: `duplicates='mean' (--duplicates mean)`."""
     switch = "--" + name.replace("_", "-")
+    if isinstance(value, bool):
+        return f"{name}={value} ({switch if value else '--no-' + name})"
     return f"{name}= ({switch})" if value is None else f"{name}={value!r} ({switch} {value})"
 
 
@@ -21,10 +24,11 @@ def some(names: Iterable[str], limit: int = 12) -> str:
     return ", ".join(found[:limit]) + more
 
 
-def _items(given: Any) -> tuple[str, ...]:
+def _items(given: object) -> tuple[str, ...]:
     if isinstance(given, str):
         given = given.split(",")
-    return tuple(str(item).strip() for item in (given if np.iterable(given) else [given]))
+    items = given if isinstance(given, Iterable) and np.iterable(given) else [given]
+    return tuple(str(item).strip() for item in items)
 
 
 _CHOICES = {
@@ -33,12 +37,18 @@ _CHOICES = {
     "index_base": ("0", "1"),
     "decimal": (".", ","),
     "date_order": ("dmy", "mdy", "ymd"),
+    "order": ("C", "F"),
 }
+_TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 
 
 @dataclass(frozen=True)
 class Options:
-    """Every option as text, or None where it is not given."""
+    """Every option as text, or None where it is not given.
+
+    Attributes:
+        split_marker: a part of `missing`, such as -999,9, that was split but may be one number.
+    """
 
     variable: str | None
     modes: tuple[str, ...] | None
@@ -50,16 +60,29 @@ class Options:
     encoding: str | None
     decimal: str | None
     date_order: str | None
+    across: str | None
+    header: bool | None
+    order: str | None
+    split_marker: str | None
 
     @classmethod
     def parse(cls, **given: Any) -> "Options":
+        markers = given["missing"] if isinstance(given["missing"], str) else ""
+        split = re.search(r"(?<![^,\s])[+-]?\d+,\d+(?![^,\s])", markers)
         for name, raw in given.items():
             if raw is None:
                 continue
             if name in ("modes", "missing"):
                 given[name] = _items(raw)
+            elif name == "header":
+                if (truth := _TRUTH.get(str(raw).strip().lower())) is None:
+                    raise ValueError(
+                        f"header is {raw!r}; use {flag(name, True)} or {flag(name, False)}"
+                    )
+                given[name] = truth
             elif name in _CHOICES:
-                given[name] = str(raw).strip().lower()
+                text = str(raw).strip()
+                given[name] = text.upper() if name == "order" else text.lower()
                 if given[name] not in _CHOICES[name]:
                     allowed = " or ".join(flag(name, choice) for choice in _CHOICES[name])
                     raise ValueError(f"{name} is {raw!r}; use {allowed}")
@@ -67,6 +90,8 @@ class Options:
                 given[name] = str(raw).strip()
         if given["modes"] is not None and not (given["modes"] and all(given["modes"])):
             raise ValueError(f"{flag('modes')} holds an empty name; give one column per mode")
+        if given["across"] == "":
+            raise ValueError(f"{flag('across')} is empty; give the mode a name")
         if given["encoding"] is not None:
             try:
                 "".encode(codecs.lookup(given["encoding"]).name)
@@ -75,12 +100,13 @@ class Options:
                     f"encoding {given['encoding']!r} is unknown; "
                     f"use a name such as {flag('encoding', 'cp1252')}"
                 ) from None
-        return cls(**given)
+        return cls(**given, split_marker=split[0] if split else None)
 
     def allow(self, kind: str, names: str = "") -> None:
         """Refuse every given option but `missing` and the space-separated `names`."""
+        allowed = ("missing", "split_marker", *names.split())
         for name in (field.name for field in fields(self)):
-            if getattr(self, name) is not None and name not in ("missing", *names.split()):
+            if getattr(self, name) is not None and name not in allowed:
                 raise ValueError(f"{flag(name)} does not apply to {kind}; leave it out")
 
     def mark_gaps(self, values: np.ndarray, *, words: bool = False) -> np.ndarray:

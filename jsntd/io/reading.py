@@ -1,23 +1,43 @@
 """`read`: recognise a file by its contents and hand it to the reader of its format."""
 
 import os
+import sys
 import zipfile
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from jsntd.data.labelled import Labelled
-from jsntd.io import arrays, coordinates, grids, images, matlab, tables, text
-from jsntd.io.cells import is_number
+from jsntd.io import (
+    arrays,
+    coordinates,
+    folders,
+    frames,
+    hdf5,
+    images,
+    matlab,
+    packed,
+    tables,
+    tiff,
+)
+from jsntd.io.cells import files_in, is_number
+from jsntd.io.delimited import text_grid
+from jsntd.io.grids import Grid
 from jsntd.io.guards import damaged, parsing
 from jsntd.io.options import Options
+from jsntd.io.text import read_utf8
+from jsntd.io.workbooks import sheet_grid
 
-_TABLE_OPTIONS = "modes value unlisted duplicates decimal date_order"
+if TYPE_CHECKING:
+    import pandas as pd
+
+_BINARY = (".npy", ".npz", ".mat", ".xlsx", ".nc", ".h5", ".hdf5", ".parquet")
 _NOT_READ = {
-    b"\x89HDF": "HDF5 or NetCDF; open it with h5py or xarray and pass the array",
-    b"CDF\x01": "NetCDF; open it with xarray and pass the DataArray",
-    b"CDF\x02": "NetCDF; open it with xarray and pass the DataArray",
+    b"CDF\x05": "NetCDF in the CDF-5 form; convert it with nccopy -k nc4",
     b"\xd0\xcf\x11\xe0": "an old or password-protected Office file; save it as plain .xlsx or CSV",
-    b"PAR1\x15": "Parquet; save the table as CSV",
     b"%PDF-": "a PDF; save the table as CSV",
     **dict.fromkeys(
         (bytes([0x80, protocol]) for protocol in range(2, 6)),
@@ -26,71 +46,100 @@ _NOT_READ = {
 }
 
 
+def _first_bare_line(head: list[tuple[int, str]], last: int) -> int | None:
+    """Where rows of bare numbers start, if line `last` is one and not the top of a matrix."""
+    bare = [number for number, row in head if number <= last and coordinates.is_numeric_row(row)]
+    top, *below = [row for number, row in head if number >= last][:2] or [""]
+    corner = any(top[:1] == "\t" != row[0] and top.count("\t") == row.count("\t") for row in below)
+    return bare[0] if last in bare and not corner else None
+
+
 def _read_text(path: Path, options: Options) -> Labelled:
-    lines = text.read_lines(path, options.encoding)
-    rows, numbers = coordinates.content(lines)
-    if not rows:
+    data = read_utf8(path, options.encoding)
+    head = list(islice(coordinates.content(data), 250))
+    if not head:
         raise ValueError("it holds only comments; copy or save it again")
-    for at, row in enumerate(rows[:10]):
-        if coordinates.is_toolbox(row) and "".join(rows[at + 1 : at + 2]).strip().isdecimal():
-            return coordinates.read_toolbox(rows[at:], numbers[at:], options)
-    named = any(not is_number(name) for name in options.modes or ())
-    if coordinates.is_numeric_row(rows[0]) and not named:
-        return coordinates.read_coordinates(rows, numbers, options)
-    grid = grids.text_grid(lines, options)
-    start = grid.rows[0][0] - 1
-    if coordinates.is_numeric_row(lines[start]):  # a title above bare numbers
-        if any(map(coordinates.is_numeric_row, lines[:start])):
-            start = next(at for at, line in enumerate(lines) if coordinates.is_numeric_row(line))
-        return coordinates.read_coordinates(*coordinates.content(lines, start), options)
-    options.allow("a table with a header", _TABLE_OPTIONS + " encoding")
-    return tables.read_table(grid, options)
+    rows = [row for _, row in head[:11]]
+    keywords = [head[at][0] for at in range(len(rows)) if coordinates.is_toolbox(rows[at:])]
+    named = options.header or options.across or not all(map(is_number, options.modes or ()))
+    first = keywords[0] if keywords else None if named else _first_bare_line(head, head[0][0])
+    if first is None:
+        grid = text_grid(data, options)
+        # What passed for a header may be the first of bare numbers below a title.
+        above = [number for number, _ in head if not grid.sample or number < grid.sample[0][0]]
+        top = grid.sample[0][0] if options.header is False else above[-1] if above else 0
+        if options.header or options.across or (first := _first_bare_line(head, top)) is None:
+            options.allow("a table", tables.OPTIONS + " encoding")
+            return tables.read_table(grid, options)
+    numbers, lines = zip(*coordinates.content(data, first))
+    reader = coordinates.read_toolbox if keywords else coordinates.read_coordinates
+    return reader(list(lines), np.array(numbers), options)
 
 
-def _read_zip(path: Path, options: Options) -> Labelled:
-    with parsing("archive"), zipfile.ZipFile(path) as archive:
-        members = archive.namelist()
-    if "xl/workbook.xml" in members:
-        options.allow("a workbook", _TABLE_OPTIONS + " variable")
-        return tables.read_table(grids.sheet_grid(path, options), options)
-    if any(member.endswith(".npy") for member in members):
-        return arrays.read_npz(path, options)
-    raise ValueError("it is a zip archive but not .npz or .xlsx; unpack it, or save it as one")
+def _grid(path: Path, options: Options) -> Grid:
+    if path.suffix.lower() == ".xlsx":
+        return sheet_grid(path, options)
+    return text_grid(read_utf8(path, options.encoding), options)
 
 
-def _read(path: Path, options: Options) -> Labelled:
-    if path.is_dir():
-        return images.read_images(path, options)
-    if not path.is_file():
-        raise ValueError("it is a pipe or a device; save the data to a file first")
+def _read_file(path: Path, options: Options, *, unpack: bool = True) -> Labelled:
     with path.open("rb") as stream:
-        head = stream.read(128)
-    suffix = path.suffix.lower()
+        head = stream.read(520)
+    suffix, is_zip = path.suffix.lower(), head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
     if not head:
         raise ValueError("it is empty; copy or save it again")
     if head.startswith(b"\x93NUMPY"):
         return arrays.read_npy(path, options)
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return _read_zip(path, options)
+    if is_zip:
+        with parsing("archive"), zipfile.ZipFile(path) as archive:
+            members = archive.namelist()
+        if "xl/workbook.xml" in members:
+            options.allow("a workbook", tables.OPTIONS + " variable")
+            return tables.read_table(sheet_grid(path, options), options)
+        if any(name.endswith(".npy") and not name.startswith("__MACOSX/") for name in members):
+            return arrays.read_npz(path, options)
+    if is_zip or packed.compressor(head):
+        if not unpack:
+            raise ValueError("it is an archive inside an archive; unpack the outer one")
+        with packed.unpacked(path, packed.compressor(head)) as inner:
+            return _read_file(inner, options, unpack=False)
     for magic, what in _NOT_READ.items():
         if head.startswith(magic):
             raise ValueError(f"it is {what}")
-    is_v5 = head[124:] in (b"\x00\x01IM", b"\x01\x00MI", b"\x00\x02IM", b"\x02\x00MI")
+    is_v5 = head[124:128] in (b"\x00\x01IM", b"\x01\x00MI", b"\x00\x02IM", b"\x02\x00MI")
     if is_v5 or (suffix == ".mat" and 0 in head[:4]):
         return matlab.read_matlab(path, options)
-    if suffix in images.SUFFIXES:
-        return images.read_images(path, options)
-    if suffix in (".npy", ".npz", ".mat", ".xlsx"):
+    if hdf5.MAGIC in (head[:8], head[512:]):
+        return hdf5.read_hdf5(path, options)
+    if head.startswith((b"CDF\x01", b"CDF\x02")):
+        return hdf5.read_netcdf(path, options)
+    if head.startswith(b"PAR1\x15"):
+        return frames.read_parquet(path, options)
+    if head.startswith(tiff.MAGIC) or suffix in images.SUFFIXES:
+        return images.read_image(path, options, is_tiff=head.startswith(tiff.MAGIC))
+    if suffix in _BINARY:
         raise damaged("file", f"it does not start as a {suffix} file does, and may be another kind")
     return _read_text(path, options)
 
 
+def _read(path: Path, options: Options) -> Labelled:
+    if path.is_dir():
+        if pictures := files_in(path, images.SUFFIXES):
+            return images.read_images(pictures, options)
+        return folders.read_folder(path, _grid, options)
+    if not path.is_file():
+        raise ValueError("it is a pipe or a device; save the data to a file first")
+    return _read_file(path, options)
+
+
 def read(
-    path: str | os.PathLike[str],
+    path: "str | os.PathLike[str] | pd.DataFrame | pd.Series",
     *,
     variable: str | None = None,
     modes: str | Sequence[str | int] | None = None,
     value: str | int | None = None,
+    across: str | None = None,
+    header: bool | str | None = None,
     unlisted: str | None = None,
     missing: float | str | Sequence[float | str] | None = None,
     duplicates: str | None = None,
@@ -98,19 +147,24 @@ def read(
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    order: str | None = None,
 ) -> Labelled:
-    """Read a tensor from a NumPy, MATLAB, coordinate or table file, or a folder of images.
+    """Read a tensor from a file, a folder of images or matrices, or a pandas object.
 
     Every option also takes its value as a string, with commas between the items of a list.
     An option that does not apply to the file's format is an error.
 
     Args:
-        path: the file or folder. Text may be compressed with gzip, bzip2 or xz.
-        variable: the array in a .npz or .mat file ("EEM.data" inside a struct), or the sheet
-            of a workbook. Needed only if there are several candidates.
+        path: the file or folder, a `DataFrame`, or a `Series` with a MultiIndex. A file may be
+            compressed with gzip, bzip2 or xz, or be alone in a zip archive.
+        variable: the array in a .npz, .mat, NetCDF or HDF5 file ("EEM.data" inside a struct),
+            a workbook's sheet or a TIFF's series. Needed only if there are several candidates.
         modes: the columns that give the modes: names, or numbers from 1 if there is no header.
             "when:date" and "when:hour" take parts of the timestamps in the column "when".
-        value: the column of values, or "none" if each row counts as 1.
+        value: the column of values, or "none" if each row counts as 1. With `across`, the
+            columns to keep, as "NO2,O3".
+        across: for a wide table, the name of the mode that runs across the columns of values.
+        header: whether the first row names the columns. By default, unless it is all numbers.
         unlisted: what a cell with no row is: "missing" or "zero".
         missing: the values that mark a gap, such as 0 or -999.
         duplicates: how rows for the same cell combine: "mean" or "sum". Otherwise an error.
@@ -118,15 +172,17 @@ def read(
         encoding: the encoding of text that is not Unicode, such as "cp1251".
         decimal: "." or ",", for numbers like 1,234 that can be read both ways.
         date_order: "dmy", "mdy" or "ymd", for dates like 01/02/2024.
+        order: in dense Tensor Toolbox text, "C" if the last index runs fastest, or "F".
 
     Returns:
         The tensor with its mode names and labels. Its `data` is a float array with NaN for
-        gaps, or `Entries` for a list of entries that is large or mostly unobserved.
+        gaps, or `Entries` for a list of entries that is large or mostly unobserved. A fit
+        of a pandas object gives its results laid out as that object was.
 
     Raises:
         ValueError: the file is ambiguous, damaged or of another kind, or an option is wrong.
         OSError: the file cannot be opened.
-        ImportError: the format needs the "io" extra.
+        ImportError: the format needs an extra, which the message names.
     """
     options = Options.parse(
         variable=variable,
@@ -139,7 +195,21 @@ def read(
         encoding=encoding,
         decimal=decimal,
         date_order=date_order,
+        across=across,
+        header=header,
+        order=order,
     )
+    if not isinstance(path, (str, os.PathLike)):
+        pandas = sys.modules.get("pandas")
+        if pandas is None or not isinstance(path, (pandas.DataFrame, pandas.Series)):
+            raise TypeError(
+                f"read takes a path, a DataFrame or a Series, not {type(path).__name__}; "
+                "pass arrays straight to fit"
+            )
+        try:
+            return frames.read_frame(path, options)
+        except ValueError as error:
+            raise ValueError(f"the {type(path).__name__}: {error}") from error.__cause__
     source = Path(os.path.expanduser(path))
     if not source.exists():
         raise FileNotFoundError(f"{source} does not exist; check the name and the folder")

@@ -1,14 +1,12 @@
-"""From bytes to lines: compression, encodings and line ends."""
+"""From bytes to text: encodings, and files that only look like data."""
 
 import codecs
-import warnings
-from importlib import import_module
+import io
 from pathlib import Path
 
-from jsntd.io.guards import Refusal, memory, parsing
+from jsntd.io.guards import warn
 from jsntd.io.options import flag
 
-_COMPRESSORS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ": "lzma"}
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -18,23 +16,9 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _OTHER_KIND = (
-    "it is not text, NumPy, MATLAB, .xlsx or an image; save it as one of those, "
-    f"or if it is text give {flag('encoding')}"
+    "it is not text, NumPy, MATLAB, NetCDF, HDF5, Parquet, .xlsx or an image; save it as one of "
+    f"those, or if it is text give {flag('encoding')}"
 )
-
-
-def _contents(path: Path) -> bytes:
-    data = path.read_bytes()
-    for magic, module in _COMPRESSORS.items():
-        if data.startswith(magic):
-            chunks: list[bytes] = []
-            with parsing("compressed file"), import_module(module).open(path) as stream:
-                while chunk := stream.read(2**24):
-                    chunks.append(chunk)
-                    if len(chunks) * 2**24 > memory() // 8:
-                        raise Refusal("it unpacks to more text than memory holds; read a part")
-            return b"".join(chunks)
-    return data
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -50,39 +34,45 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _decode(data: bytes, encoding: str | None) -> str:
+def _to_utf8(data: bytes, encoding: str | None) -> bytes:
     known = encoding or _marked_encoding(data)
     if known is None and any(byte < 9 or 14 <= byte < 26 for byte in data[:4000]):
         raise ValueError(_OTHER_KIND)
+    if known is None and data.isascii():
+        return data
     try:
-        return data.decode(known or "utf-8")
+        return data.decode(known or "utf-8").replace("\ufeff", "").encode()
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         problem = f"line {line} is not {known or 'UTF-8'}"
         mixed = not data[: error.start].isascii()  # UTF-8 up to a stray byte
     if known is None and not mixed and not any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d"):
-        warnings.warn(
+        warn(
             f"{problem}, so the file is read as Western European text; confirm that with "
-            f"{flag('encoding', 'cp1252')}, or name another code page",
-            stacklevel=6,
+            f"{flag('encoding', 'cp1252')}, or name another code page"
         )
-        return data.decode("cp1252")
+        return data.decode("cp1252").encode()
     raise ValueError(f"{problem}; correct that line, or name the code page with {flag('encoding')}")
 
 
-def read_lines(path: Path, encoding: str | None) -> list[str]:
-    """The lines of a text file, compressed or not, without their ends."""
-    text = _decode(_contents(path), encoding).replace("\ufeff", "").rstrip("\x1a")
-    if "\0" in text:
+def read_utf8(path: Path, encoding: str | None) -> bytes:
+    """The contents of a text file as UTF-8."""
+    data = _to_utf8(path.read_bytes(), encoding).rstrip(b"\x1a")
+    if 0 in data:
         raise ValueError(_OTHER_KIND)
-    if not text or text.isspace():
+    if not data or data.isspace():
         raise ValueError("it is empty; copy or save it again")
-    start = text[:200].lstrip().lower()
-    if start.startswith(("<!doctype", "<html", "<?xml", "version https://git-lfs")):
+    start = data[:200].lstrip().lower()
+    if start.startswith((b"<!doctype", b"<html", b"<?xml", b"version https://git-lfs")):
         raise ValueError("it is a web page, XML or a Git LFS pointer; download the raw data file")
-    if start.startswith(("%%matrixmarket", "# created by octave")):
+    if start.startswith((b"%%matrixmarket", b"# created by octave")):
         raise ValueError("Matrix Market and Octave text are not read; save it as .npy or .mat (v7)")
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return data
+
+
+def lines_of(data: bytes) -> io.TextIOWrapper:
+    """The lines of UTF-8 text, decoded as they are asked for, each with its own end."""
+    return io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
 
 
 def is_comment(line: str) -> bool:

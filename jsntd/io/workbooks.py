@@ -1,0 +1,91 @@
+"""The table in an .xlsx workbook, through openpyxl."""
+
+import re
+import warnings
+import zipfile
+from bisect import bisect_left
+from contextlib import closing
+from pathlib import Path
+
+from jsntd.extras import require
+from jsntd.io import grids
+from jsntd.io.grids import UNCOMPUTED, Grid, Row, filled, key
+from jsntd.io.guards import Refusal, check_unpacked, damaged, parsing
+from jsntd.io.options import Options, flag, some
+
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
+_MOST_ROWS = 2**20
+
+
+def _text(cell: object, decimal: str | None) -> str:
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0").replace(".", decimal or ".")
+    return "" if cell is None else str(cell)
+
+
+def _repeat_merged(rows: list[Row], xml: bytes) -> None:
+    """Give each row of a merged range its label. Not each column: titles and totals span them."""
+    lines = [line for line, _ in rows]
+    for reference in _MERGED.findall(xml):
+        left, top, _, bottom = require("openpyxl.utils", "io").range_boundaries(reference.decode())
+        covered = rows[bisect_left(lines, top) : bisect_left(lines, bottom + 1)]
+        if covered and covered[0][0] == top and left <= len(covered[0][1]):
+            for _, cells in covered[1:]:
+                cells.extend([""] * (left - len(cells)))
+                cells[left - 1] = covered[0][1][left - 1]
+
+
+def _sheets(path: Path, options: Options) -> dict[str, list[Row]]:
+    """The rows of the sheet that `variable` names, or of every visible sheet."""
+    openpyxl = require("openpyxl", "io")
+    sheets: dict[str, list[Row]] = {}
+    with path.open("rb") as stream, zipfile.ZipFile(path) as archive:
+        check_unpacked(sum(member.file_size for member in archive.infolist()))
+        with (
+            closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as results,
+            closing(openpyxl.load_workbook(stream, read_only=True)) as formulas,
+        ):
+            for sheet, source in zip(results.worksheets, formulas.worksheets):
+                if options.variable is None and sheet.sheet_state != "visible":
+                    continue
+                if options.variable is not None and key(sheet.title) != key(options.variable):
+                    continue
+                # The recorded extent is often wrong, and rows beyond it would be dropped.
+                sheet.reset_dimensions()
+                source.reset_dimensions()
+                rows = sheets[sheet.title] = []
+                for line, (cells, typed) in enumerate(zip(sheet.rows, source.values), 1):
+                    if line > _MOST_ROWS:
+                        raise damaged("workbook", "it claims more rows than a sheet holds")
+                    texts = [
+                        UNCOMPUTED
+                        if cell.value is None and formula is not None and cell.data_type == "n"
+                        else _text(cell.value, options.decimal)
+                        for cell, formula in zip(cells, typed)
+                    ]
+                    if filled(texts):
+                        rows.append((line, texts))
+                # Streaming, openpyxl gives no merged ranges; otherwise it allocates their cells.
+                _repeat_merged(rows, archive.read(sheet._worksheet_path))
+            if not sheets:
+                raise Refusal(f"choose a sheet with {flag('variable')}: {some(results.sheetnames)}")
+    return sheets
+
+
+def sheet_grid(path: Path, options: Options) -> Grid:
+    """Find the sheet and the header of a workbook."""
+    with parsing("workbook"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+        sheets = _sheets(path, options)
+    headers = {name: grids.named_header(rows, options) for name, rows in sheets.items()}
+    if all(at is None for at in headers.values()):
+        headers = {name: grids.widest_header(rows) for name, rows in sheets.items()}
+    found = {name: at for name, at in headers.items() if at is not None}
+    if not found:
+        raise grids.no_table()
+    if len(found) > 1:
+        raise ValueError(
+            f"several sheets hold tables; choose with {flag('variable')}: {some(found)}"
+        )
+    ((name, at),) = found.items()
+    return Grid(*grids.split_header(sheets[name], at, options), "")
