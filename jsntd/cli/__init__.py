@@ -4,13 +4,12 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
+from jsntd.cli import stopping
 from jsntd.extras import require
 
 __all__ = ["main"]
 
-INTERRUPTED = 130  # what a shell reports for SIGINT
 # Arguments as the library's messages name them, where they are not part of a file's name.
 _ARGUMENT = re.compile(r"(?<=[ (])(max_iter|max_rank|max_memory=?|init=)(?=[ ,;]|$)")
 
@@ -22,7 +21,7 @@ def _say(kind: str, message: object) -> None:
     print(f"{kind}: {line}", file=sys.stderr)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     _say("warning", message)
 
 
@@ -43,8 +42,24 @@ def _run(arguments: Sequence[str] | None) -> int:
         raise KeyboardInterrupt from None
 
 
+def _report(arguments: Sequence[str] | None) -> int:
+    try:
+        return _run(arguments)
+    except Exception as error:
+        # A library may turn the signal's exception into one of its own.
+        if stopping.received() and not isinstance(error, OSError):
+            raise KeyboardInterrupt from None
+        if not isinstance(error, (ValueError, OSError, MemoryError, ImportError)):
+            raise
+        _say("error", str(error) or type(error).__name__)
+        return 1
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command and return its exit status. A user's mistake is one line on stderr."""
+    """Run the command and return its exit status. A user's mistake is one line on stderr.
+
+    With no `arguments` the process is the command's own, and a signal ends it.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _show_warning
@@ -52,10 +67,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if hasattr(stream, "reconfigure"):  # labels may hold what a console cannot show
                 stream.reconfigure(errors="backslashreplace")
         try:
-            return _run(arguments)
+            with stopping.handled(own_process=arguments is None):
+                status = _report(arguments)
         except KeyboardInterrupt:
             _say("error", "interrupted")
-            return INTERRUPTED
-        except (ValueError, OSError, MemoryError, ImportError) as error:
-            _say("error", str(error) or type(error).__name__)
-            return 1
+            status = stopping.status()
+    if not stopping.received():
+        return status
+    if arguments is None:
+        stopping.leave(stopping.status())
+    return stopping.status()

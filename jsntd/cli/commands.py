@@ -5,10 +5,15 @@ from typing import Any
 import click
 
 import jsntd as library
-from jsntd.cli import INTERRUPTED, flags, summaries
+from jsntd.cli import flags, stopping, summaries
 from jsntd.cli.outputs import Outputs
+from jsntd.io.packed import discard_copies
 
-_RECONSTRUCTED = flags.output("reconstructed", "The estimate of every entry: .npy, .mat or .csv.")
+stopping.before_leaving.append(discard_copies)
+
+_RECONSTRUCTED = flags.output(
+    "reconstructed", "The estimate of every entry: .npy, .mat, .csv or .nc."
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -16,7 +21,8 @@ _RECONSTRUCTED = flags.output("reconstructed", "The estimate of every entry: .np
 def jsntd() -> None:
     """Complete a noisy tensor with a sparse, nonnegative Tucker decomposition.
 
-    FILE is a NumPy, MATLAB or coordinate file, a long table, or a folder of images.
+    FILE is a NumPy, MATLAB, NetCDF, HDF5 or coordinate file, a table, an image stack, or a folder
+    of images or matrices.
 
     \b
       jsntd info data.mat
@@ -61,7 +67,7 @@ def _noise(name: str | None, scale: float | None, start: Any) -> Any:
 @click.option("--rank", type=flags.RANK, help="One per mode (5,5,5), one number, or auto.")
 @click.option("--noise", type=flags.NOISE, help="By default gaussian.")
 @flags.output("out", "The model: .npz.")
-@flags.output("completed", "The data with its gaps filled: .npy, .mat or .csv.")
+@flags.output("completed", "The data with its gaps filled: .npy, .mat, .csv or .nc.")
 @_RECONSTRUCTED
 @flags.output("plot", "Factors, core, slices and convergence: .png, .pdf, .svg or .jpg.")
 @click.option("--init", metavar="FILE", help="A model to go on from, with its rank and noise.")
@@ -75,10 +81,10 @@ def _noise(name: str | None, scale: float | None, start: Any) -> Any:
 @click.option("--tol", type=flags.NUMBER, help="The relative change at which to stop.")
 @flags.running
 @flags.reading
-def fit(file: str, init: str | None, noise: str | None, **given: Any) -> int:
+def fit(file: str, init: str | None, noise: str | None, **given: Any) -> None:
     """Fit a model to a data file.
 
-    Ctrl-C saves the best model so far, and --init goes on from it.
+    Ctrl-C or SIGTERM saves the best model so far, and --init goes on from it.
     """
     paths = {name: given.pop(name) for name in ("out", "completed", "reconstructed", "plot")}
     reading, settings = flags.split(given)
@@ -99,16 +105,10 @@ def fit(file: str, init: str | None, noise: str | None, **given: Any) -> int:
             )
         settings.setdefault("rank", start.rank)
     model = _noise(noise, settings.pop("noise_scale", None), start)
-    try:
-        result = library.fit(data, noise=model, init=start, **settings)
-    except library.Interrupted as stop:
-        path = outputs.save_model(stop.result)
-        click.echo(f"interrupted: saved the best model so far; go on with --init {path}", err=True)
-        return INTERRUPTED
-    _deliver(result, data, outputs)
+    with outputs.rescuing():
+        _deliver(library.fit(data, noise=model, init=start, **settings), data, outputs)
     if outputs.out is None:
         click.echo("The model is not saved; --out model.npz keeps it.")
-    return 0
 
 
 @jsntd.command()

@@ -4,22 +4,26 @@ import contextlib
 import math
 import os
 import secrets
-import signal
 import tempfile
-import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import click
 
 import jsntd
+from jsntd.cli import stopping
 from jsntd.data.labelled import Labelled
 from jsntd.extras import require
-from jsntd.io import export
+from jsntd.io import export, folders, images
 from jsntd.io.atomic import check_writable, replacing
+from jsntd.io.cells import files_in
 from jsntd.io.guards import spell
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from jsntd.fitting.result import Result
 
 _SUFFIXES = {
@@ -37,19 +41,6 @@ def _same(first: str, second: str) -> bool:
     with contextlib.suppress(OSError):
         return os.path.samefile(one, other)
     return os.path.normcase(one) == os.path.normcase(other)
-
-
-@contextlib.contextmanager
-def _undisturbed() -> Iterator[None]:
-    """Ignore Ctrl-C, which people press twice."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
 
 
 def _rescue(result: "Result") -> str:
@@ -95,6 +86,11 @@ class Outputs:
                 raise ValueError(
                     f"--{flag} {path} would become one of the input's images; use another folder"
                 )
+            beside = suffix in folders.SUFFIXES and _same(str(target.parent), source)
+            if beside and not files_in(target.parent, images.SUFFIXES):
+                raise ValueError(
+                    f"--{flag} {path} would become one of the input's samples; use another folder"
+                )
             taken[f"--{flag}"] = path
         if self.plot is not None:
             require("matplotlib", "plot")
@@ -115,7 +111,7 @@ class Outputs:
 
     def save_model(self, result: "Result") -> str:
         """Save the model, under a new name if there is no --out, and say where it is."""
-        with _undisturbed():
+        with stopping.undisturbed():
             if self.out is None:
                 return _rescue(result)
             try:
@@ -124,17 +120,37 @@ class Outputs:
                 raise OSError(f"{error}; the model is saved as {_rescue(result)}") from error
             return self.out
 
-    def save_figure(self, figure: Any) -> None:
+    @contextlib.contextmanager
+    def rescuing(self) -> Iterator[None]:
+        """Around a fit and `write`: a signal saves the model so far and ends the command."""
+        _ = jsntd.fit  # imported now, while a signal still ends the process at once
+        with stopping.unwinding():
+            try:
+                yield
+            except jsntd.Interrupted as stop:
+                saved = (
+                    f"saved the best model so far; go on with --init {self.save_model(stop.result)}"
+                )
+                click.echo(f"interrupted: {saved}", err=True)
+                raise click.exceptions.Exit(stopping.status()) from None
+
+    def save_tensor(self, flag: str, tensor: Labelled) -> None:
+        with stopping.unwinding():
+            export.export(tensor, self.paths[flag])
+
+    def save_figure(self, figure: "Figure") -> None:
         path = self.paths["plot"]
-        with replacing(path) as stream:
+        with stopping.unwinding(), replacing(path) as stream:
             figure.savefig(stream, format=Path(path).suffix[1:].lower())
 
     def write(self, result: "Result", data: Labelled | None) -> None:
         """Write every file that was asked for, the model first."""
         if self.out is not None:
             self.save_model(result)
+        if stopping.received():
+            raise KeyboardInterrupt
         plain, limit = replace(result, from_xarray=False), self.max_memory
-        for flag, path in self.paths.items():
+        for flag in self.paths:
             if flag == "plot":
                 self.save_figure(jsntd.plot.overview(plain, data))
             elif flag != "out":
@@ -142,5 +158,5 @@ class Outputs:
                     tensor = plain.impute(data, max_memory=limit)
                 else:
                     tensor = plain.reconstruct(max_memory=limit)
-                export.export(Labelled(tensor, result.dims, result.coords), path)
+                self.save_tensor(flag, Labelled(tensor, result.dims, result.coords))
                 del tensor  # before the next one is formed

@@ -91,4 +91,4 @@ def make_axis(name: str, labels: np.ndarray, codes: np.ndarray, *, sort: bool = 
         order = _order(distinct.tolist()) if labels.dtype.kind == "U" else np.arange(len(distinct))
     # Narrow indices, since a long table holds one per row and mode.
     ranks = np.argsort(order).astype(np.min_scalar_type(-len(order)))
-    return Axis(name, distinct[order], ranks[positions][codes])
+    return Axis(name, distinct[order], ranks[positions].take(codes))

@@ -66,7 +66,7 @@ def _parse(piece: bytes, dialect: Dialect) -> Rows:
     present = np.array([cells.notna() for _, cells in frame.items()])
     if len(frame) != count or present[dialect.named :].any():
         raise ValueError("a row spans lines or is too long")
-    kept = present.any(axis=0)
+    kept = np.logical_or.reduce(present)
     frame, texts, inside = frame if kept.all() else frame[kept], {}, 0
     for at in dialect.texts:
         codes, distinct = frame[at].factorize(use_na_sentinel=False)
@@ -90,15 +90,19 @@ def _pieces(data: bytes, start: int) -> Iterator[slice]:
 
 def parse_rows(data: bytes, start: int, dialect: Dialect) -> Rows:
     """The rows from byte `start` on, or a `ValueError` unless each line is blank or a whole row."""
+
+    def parse(span: slice) -> Rows:
+        return _parse(data[span], dialect)
+
     with warnings.catch_warnings(), ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
         warnings.simplefilter("ignore")  # about the types of columns that are not used
-        parts = list(pool.map(lambda span: _parse(data[span], dialect), _pieces(data, start)))
+        parts = list(pool.map(parse, _pieces(data, start)))
     texts = {}
     for at in dialect.texts:
         seen: dict[str, int] = {}
         places = [[seen.setdefault(cell, len(seen)) for cell in p.texts[at][0]] for p in parts]
         dtype = np.min_scalar_type(len(seen))
-        codes = [np.array(own, dtype)[part.texts[at][1]] for own, part in zip(places, parts)]
+        codes = [np.array(own, dtype).take(part.texts[at][1]) for own, part in zip(places, parts)]
         texts[at] = list(seen), np.concatenate(codes)
     kept, floats = zip(*((part.kept, part.floats) for part in parts))
     return Rows(np.concatenate(kept), np.concatenate(floats), texts)

@@ -8,12 +8,20 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path, PurePosixPath
+from weakref import WeakSet
 
 from jsntd.io.guards import Refusal, check_unpacked, parsing
 from jsntd.io.options import some
 
 _COMPRESSORS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](1AY|\x17rE)": "bz2", rb"\xfd7zXZ": "lzma"}
 _ON_TRUST = 2**27  # bytes that are written before the whole size is known
+_folders: WeakSet[tempfile.TemporaryDirectory[str]] = WeakSet()
+
+
+def discard_copies() -> None:
+    """Remove what is being unpacked, in a process that is about to end without unwinding."""
+    for folder in list(_folders):
+        shutil.rmtree(folder.name, ignore_errors=True)
 
 
 def compressor(head: bytes) -> str | None:
@@ -39,7 +47,8 @@ def _only_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
 @contextmanager
 def unpacked(path: Path, module: str | None) -> Iterator[Path]:
     """A temporary copy of the file inside `path`, which is a zip archive if `module` is None."""
-    with tempfile.TemporaryDirectory(prefix="jsntd-") as folder:
+    _folders.add(temporary := tempfile.TemporaryDirectory(prefix="jsntd-"))
+    with temporary as folder:
         with parsing("compressed file"), ExitStack() as stack:
             if module is None:
                 archive = stack.enter_context(zipfile.ZipFile(path))
