@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import dropwhile, islice
 
 import numpy as np
@@ -149,12 +149,12 @@ def _has_row_names(header: Row, rows: list[Row], separator: str, quoted: bool) -
 def text_grid(data: bytes, options: Options) -> Delimited:
     """Find the separator and the header of delimited text."""
     head = list(islice(lines_of(data), 10 * _HEAD))
-    if options.header is not False and (own := verbatim.HEADER.match(text := "".join(head[:99]))):
+    own = verbatim.HEADER.match(text := "".join(head[:99]))
+    if own and not own[1] and options.header is not False:
         header, *rows = islice(_records(data, ","), _HEAD)
-        grid = Delimited(header[1], rows, ",", data, guarded=True)
         cells = re.findall(r'("(?:[^"]|"")*+"|[^,\n]*)[,\n]', text[own.end() :] + "\n")
         quoted = [cell.startswith('"') for cell in cells[: len(header[1])]]
-        return grid if own[1] else replace(grid, quoted=quoted)
+        return Delimited(header[1], rows, ",", data, guarded=True, quoted=quoted)
     # Commas come late since they also serve as decimal marks, and spaces are inside labels.
     samples: dict[str, list[Row]] = {separator: [] for separator in "\t;|, "}
     for separator, sample in samples.items():
@@ -166,7 +166,7 @@ def text_grid(data: bytes, options: Options) -> Delimited:
     for above in (at, at - 1) if options.header is not False else ():
         below = rows[above + 1 :]
         quoted_names = bool(below) and head[min(below[0][0], len(head)) - 1].startswith('"')
-        is_data = above == at or _has_number(rows[at][1]) or rows[at][1][0] == "1"
+        is_data = above == at or _has_number(rows[at][1])
         if above >= 0 and is_data and _has_row_names(rows[above], below, separator, quoted_names):
             return Delimited(["", *rows[above][1]], below, separator, data)
-    return Delimited(*grids.split_header(rows, at, options), separator, data)
+    return Delimited(*grids.split_header(rows, at, options), separator, data, guarded=bool(own))

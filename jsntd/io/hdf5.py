@@ -52,7 +52,8 @@ def _labelled(array: "xr.DataArray", options: Options) -> Labelled:
     """The values as xarray unpacks and masks them, with times decoded where they can be."""
     xarray, found = require("xarray", "netcdf"), dense(array.to_numpy(), options)
     values = np.asarray(found)
-    values[values == _UNWRITTEN] = np.nan
+    if "_FillValue" not in array.encoding:
+        values[values == _UNWRITTEN] = np.nan
     for name in set(array.dims) & set(array.coords):
         with suppress(ValueError, OverflowError, ImportError):  # as numbers in other calendars
             alone = xarray.Dataset({"labels": array[name].variable.to_base_variable()})

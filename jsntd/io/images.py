@@ -39,9 +39,8 @@ def _pixels(image: "ImageFile", name: str) -> np.ndarray:
     else:
         palette = np.reshape(upright.getpalette() or [0, 1, 2], (-1, 3))
         grey = upright.mode in ("1", "L", "LA") or (palette == palette[:, :1]).all()
-        rgba = np.array(upright.convert("RGBA"), float)
-        rgba[rgba[..., 3] == 0] = np.nan
-        pixels, full = rgba[..., : 1 if grey else 3], 255
+        rgba = np.asarray(upright.convert("RGBA"))
+        pixels, full = np.where(rgba[..., 3:] == 0, np.nan, rgba[..., : 1 if grey else 3]), 255
     return np.round(pixels * top / full) if top else pixels
 
 
@@ -62,7 +61,7 @@ def _picture(path: Path) -> tuple[np.ndarray, list[str], bool]:
                     raise Refusal(f"the frames of {path.name} differ in size; give all one size")
     stack, dims = np.stack(np.broadcast_arrays(*frames), axis=-1), ["row", "column", "channel"]
     # The later frames of a GIF come as RGB, whatever their palette.
-    if frames[0].shape[2] == 1 and not (np.ptp(stack, axis=2) > 0).any():
+    if frames[0].shape[2] == 1 and (stack.shape[2] == 1 or not (np.ptp(stack, axis=2) > 0).any()):
         stack, dims = np.ascontiguousarray(stack[:, :, 0]), dims[:2]
     stack, dims = (stack, [*dims, "image"]) if count > 1 else (stack[..., 0], dims)
     return stack, dims, "channel" in dims

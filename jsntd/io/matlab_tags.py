@@ -39,8 +39,10 @@ def _check(kind: int, data: memoryview, order: str) -> tuple[str, str] | None:
         return _check(*next(_elements(inner, order)), order)
     if kind == _MATRIX and len(data):
         parts = list(_elements(data, order))
-        (flags,) = struct.unpack_from(order + "I", parts[0][1])
+        flags, _ = struct.unpack(order + "II", parts[0][1])
         category, is_complex = flags & 0xFF, bool(flags & 0x800)
+        if category != _OPAQUE and len(parts[1][1]) < 4:
+            raise damaged(_KIND, "an array has no dimensions")
         if _CHAR <= category <= _LAST_NUMERIC:
             expected = 4 + is_complex + 2 * (category == _SPARSE)
             if len(parts) != expected or any(k not in _PLAIN_TYPES for k, _ in parts):

@@ -46,12 +46,18 @@ _NOT_READ = {
 }
 
 
+def _tops_matrix(top: str, below: str) -> bool:
+    """Whether a row of numbers labels columns: its corner is empty, or absent as R leaves it."""
+    if top[0] == below[0] == '"':
+        return len(top.split()) == len(below.split()) - 1
+    return top[0] == "\t" != below[0] and top.count("\t") == below.count("\t")
+
+
 def _first_bare_line(head: list[tuple[int, str]], last: int) -> int | None:
-    """Where rows of bare numbers start, if line `last` is one and not the top of a matrix."""
+    """Where rows of bare numbers start, if line `last` is one."""
     bare = [number for number, row in head if number <= last and coordinates.is_numeric_row(row)]
-    top, *below = [row for number, row in head if number >= last][:2] or [""]
-    corner = any(top[:1] == "\t" != row[0] and top.count("\t") == row.count("\t") for row in below)
-    return bare[0] if last in bare and not corner else None
+    rows = [row for number, row in head if number >= last]
+    return None if last not in bare or (rows[1:] and _tops_matrix(*rows[:2])) else bare[0]
 
 
 def _read_text(path: Path, options: Options) -> Labelled:

@@ -122,7 +122,7 @@ def find_roles(header: list[str], numeric: list[bool | None], options: Options) 
     count = len(modes) + (options.across is not None)
     if count < 2 or len(set(modes)) < len(modes) or set(values) & set(dict(modes)):
         raise ValueError(
-            f"{flag('modes')} needs two or more columns, each used once and not as the value, "
-            f"among {some(filter(None, header))}"
+            f"a tensor needs two or more modes, each used once and not as the value; choose "
+            f"{flag('modes')} among {some(filter(None, header))}"
         )
     return Roles(modes, values, options.across)

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from pathlib import Path
 
 from jsntd.io.guards import warn
@@ -45,7 +46,10 @@ def _to_utf8(data: bytes, encoding: str | None) -> bytes:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         problem = f"line {line} is not {known or 'UTF-8'}"
-        mixed = not data[: error.start].isascii()  # UTF-8 up to a stray byte
+        # UTF-8 with a stray byte has more characters of its own than faults.
+        valid = data.decode(errors="ignore")
+        own, faults = len(re.findall(r"[^\0-\x7f]", valid)), len(data) - len(valid.encode())
+        mixed = own > faults or not data[: error.start].isascii()
     if known is None and not mixed and not any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d"):
         warn(
             f"{problem}, so the file is read as Western European text; confirm that with "

@@ -58,6 +58,8 @@ def _is_picture(file: "TiffFile") -> bool:
 def _check(series: "TiffPageSeries", size: int, kind: str) -> None:
     page = series.keyframe
     check_real(series.dtype)
+    if 0 in series.shape:
+        raise damaged(kind, "it has no pixels")
     pixels = spell((page.imagewidth, page.imagelength))
     for frame in series.pages if series.dataoffset is None else [page]:
         if frame is None:

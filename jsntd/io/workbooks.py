@@ -68,7 +68,8 @@ def _sheets(path: Path, options: Options) -> dict[str, list[Row]]:
                 # Streaming, openpyxl gives no merged ranges; otherwise it allocates their cells.
                 _repeat_merged(rows, archive.read(sheet._worksheet_path))
             if not sheets:
-                raise Refusal(f"choose a sheet with {flag('variable')}: {some(results.sheetnames)}")
+                held = some(results.sheetnames) or "it has none"
+                raise Refusal(f"the sheet is not found; choose with {flag('variable')}: {held}")
     return sheets
 
 

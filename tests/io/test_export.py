@@ -4,6 +4,7 @@ import os
 import numpy as np
 import pytest
 import scipy.io
+import xarray as xr
 
 import jsntd
 from jsntd.io.export import check_export, export
@@ -85,3 +86,14 @@ def test_a_failed_write_leaves_the_older_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"t.mat cannot be written \(No space left\)"):
         export(TENSOR, tmp_path / "t.mat")
     assert (tmp_path / "t.mat").read_text() == "older" and os.listdir(tmp_path) == ["t.mat"]
+
+
+def test_apostrophes_of_an_unmarked_table_are_undone(tmp_path):
+    (tmp_path / "t.csv").write_text('"a","b","value"\n"\'007",1,1\n"\'010",1,2\n"\'5",1,3\n')
+    assert jsntd.read(tmp_path / "t.csv").coords["a"].tolist() == ["5", "007", "010"]
+
+
+def test_netcdf_is_what_xarray_expects(tmp_path):
+    export(TENSOR, tmp_path / "t.nc")
+    found = xr.load_dataarray(tmp_path / "t.nc")
+    xr.testing.assert_equal(found, xr.DataArray(VALUES, COORDS))

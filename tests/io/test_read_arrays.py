@@ -213,6 +213,7 @@ def test_a_wrong_matlab_tag_is_refused(tmp_path):
         (TENSOR, {"unlisted": "zero"}, "--unlisted.*does not apply"),
         (TENSOR, {"missing": "gap"}, "give a number"),
         (TENSOR, {"duplicates": "max"}, "--duplicates mean"),
+        (TENSOR, {"header": "perhaps"}, "--no-header"),
         (TENSOR * 1j, {}, "real numbers"),
         (np.ones(3), {}, "two or more modes"),
     ],
@@ -228,3 +229,78 @@ def test_nothing_to_read(tmp_path):
         read(tmp_path / "x.npy")
     with pytest.raises(ValueError, match="no images"):
         read(tmp_path)
+
+
+def matlab_object(kind, **fields):
+    record = np.empty((1, 1), [(name, object) for name in fields])
+    for name, value in fields.items():
+        record[name][0, 0] = value
+    return scipy.io.matlab.MatlabObject(record, kind)
+
+
+@pytest.mark.parametrize("as_struct", [False, True])
+def test_a_model_is_not_taken_for_its_core(tmp_path, as_struct):
+    factors = np.empty(3, object)
+    factors[:] = [np.ones((5, n)) for n in TENSOR.shape]
+    fields = {
+        "core": matlab_object("tensor", data=TENSOR, size=np.array(TENSOR.shape)),
+        "u": factors,
+    }
+    model = fields if as_struct else matlab_object("ttensor", **fields)
+    scipy.io.savemat(tmp_path / "x.mat", {"T": model, "mask": TENSOR > 3})
+    with pytest.raises(ValueError, match="variable T is a ttensor"):
+        read(tmp_path / "x.mat")
+    assert_array_equal(read(tmp_path / "x.mat", variable="T.core"), TENSOR)
+
+
+def test_an_empty_sptensor_is_not_taken_for_its_size(tmp_path):
+    fields = {"subs": np.empty((0, 3)), "vals": np.empty((0, 1)), "size": np.array([2.0, 3, 4])}
+    scipy.io.savemat(tmp_path / "x.mat", {"S": matlab_object("sptensor", **fields)})
+    assert_array_equal(read(tmp_path / "x.mat"), 0 * TENSOR)
+
+
+def opaque(name, kind):
+    """A variable as MATLAB saves an object of a `classdef` class."""
+
+    def element(tag, data):
+        return struct.pack("<II", tag, len(data)) + data + bytes(-len(data) % 8)
+
+    inner = io.BytesIO()
+    scipy.io.savemat(inner, {"r": np.uint32([[1], [2]])})
+    texts = b"".join(element(1, text.encode()) for text in (name, "MCOS", kind))
+    return element(14, element(6, struct.pack("<II", 17, 0)) + texts + inner.getvalue()[128:])
+
+
+@pytest.mark.parametrize("version", [5, 7.3])
+@pytest.mark.parametrize(
+    ("kind", "beside", "refused"),
+    [
+        ("table", TENSOR[0], True),
+        ("tensor", TENSOR, True),
+        ("table", TENSOR, False),
+        ("string", TENSOR[0], False),
+    ],
+)
+def test_an_object_that_may_be_the_data_is_named(tmp_path, version, kind, beside, refused):
+    path = tmp_path / "x.mat"
+    if version == 5:
+        scipy.io.savemat(path, {"other": beside})
+        path.write_bytes(path.read_bytes() + opaque("main", kind) + opaque("when", "datetime"))
+    else:
+        save_v73(path, {"other": beside, "main": np.ones((6, 1), "u4")})
+        with h5py.File(path, "r+") as file:
+            file["main"].attrs.update(MATLAB_class=np.bytes_(kind), MATLAB_object_decode=3)
+    assert_array_equal(read(path, variable="other" if refused else None), beside)
+    with pytest.raises(ValueError, match=f"variable main is a {kind}|'main' does not name"):
+        read(path, variable=None if refused else "main")
+
+
+def test_a_sparse_matrix_in_v73(tmp_path):
+    save_v73(path := tmp_path / "x.mat", {"years": np.ones((1, 4))})
+    matrix = scipy.sparse.csc_array(TENSOR[0])
+    with h5py.File(path, "r+") as file:
+        file["X/data"], file["X/ir"], file["X/jc"] = matrix.data, matrix.indices, matrix.indptr
+        file["X"].attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=3)
+    assert_array_equal(read(path, variable="X"), TENSOR[0])
+    with pytest.raises(ValueError, match=r"X \(3x4\)"):
+        read(path)

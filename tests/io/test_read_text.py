@@ -24,16 +24,6 @@ ENTRIES = "1 1 2 1.5\n2 1 1 4\n2 1 3 -2\n"
 LISTED = np.array([[[0, 1.5, 0]], [[4, 0, -2]]])
 
 
-@pytest.fixture
-def load(tmp_path):
-    def load(contents, **options):
-        path = tmp_path / "data.txt"
-        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
-        return read(path, **options)
-
-    return load
-
-
 def check_table(found):
     assert_array_equal(found.data, LOADS)
     sites, days, hours = found.coords.values()
