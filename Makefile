@@ -13,6 +13,7 @@ lint: .venv/dev.done
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit("jsntd needs Python 3.11 or later" * (sys.version_info < (3, 11)) or None)'

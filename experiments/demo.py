@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import jsntd
+from jsntd.atomic import check_writable, replacing
 from jsntd.extras import require
-from jsntd.io.atomic import check_writable, replacing
 
 RANK = (16, 16, 4)
 HIDDEN = 0.8

@@ -11,15 +11,16 @@ if TYPE_CHECKING:
     from jsntd.admm.step import solve as solve
     from jsntd.data.entries import Entries as Entries
     from jsntd.data.labelled import Labelled as Labelled
+    from jsntd.fitting.batch import fit_batch as fit_batch
     from jsntd.fitting.batch_result import BatchResult as BatchResult
     from jsntd.fitting.fit import fit as fit
-    from jsntd.fitting.fit import fit_batch as fit_batch
+    from jsntd.fitting.pure import init_state as init_state
+    from jsntd.fitting.pure import make_problem as make_problem
+    from jsntd.fitting.pure import tune_and_solve as tune_and_solve
     from jsntd.fitting.rank import select_rank as select_rank
-    from jsntd.fitting.reports import ConvergenceWarning as ConvergenceWarning
     from jsntd.fitting.reports import Interrupted as Interrupted
     from jsntd.fitting.result import Result as Result
-    from jsntd.fitting.setup import make_problem as make_problem
-    from jsntd.fitting.start import init_state as init_state
+    from jsntd.fitting.warning import ConvergenceWarning as ConvergenceWarning
     from jsntd.io.model import load as load
     from jsntd.io.reading import read as read
     from jsntd.noise import Gaussian as Gaussian
@@ -40,14 +41,15 @@ _HOMES = {
     "Entries": "data.entries",
     "Labelled": "data.labelled",
     "fit": "fitting.fit",
-    "fit_batch": "fitting.fit",
+    "fit_batch": "fitting.batch",
     "select_rank": "fitting.rank",
-    "ConvergenceWarning": "fitting.reports",
+    "ConvergenceWarning": "fitting.warning",
     "Interrupted": "fitting.reports",
     "Result": "fitting.result",
     "BatchResult": "fitting.batch_result",
-    "make_problem": "fitting.setup",
-    "init_state": "fitting.start",
+    "make_problem": "fitting.pure",
+    "init_state": "fitting.pure",
+    "tune_and_solve": "fitting.pure",
     "read": "io.reading",
     "load": "io.model",
     "sweep": "sweeping",

@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsntd.data.inputs import traced, working_dtype
+from jsntd.data.inputs import working_dtype
 from jsntd.fitting import options
-from jsntd.noise import Gaussian, Laplace, Poisson
+from jsntd.noise import check_noise, likelihood
+from jsntd.pytrees import traced
 from jsntd.tensor import Factors, tucker
 
 __all__ = ["Synthetic", "observe", "synthetic"]
@@ -91,7 +92,7 @@ def _observe(key: Array, tensor: Array, noise: Any, ratio: Array) -> Array:
 
 def check_sampling(noise: Any, ratio: Any, dtype: Any) -> Any:
     """Refuse a noise model or a ratio that cannot be drawn from; return the ratio."""
-    if type(noise) in (Gaussian, Laplace) and None in vars(noise).values():
+    if likelihood(noise).incomplete:
         raise ValueError(f"drawing noise needs its scale; pass {type(noise).__name__}(0.1), say")
     share = options.check_number("ratio", ratio, dtype)
     if not traced(share) and not 0 < share <= 1:
@@ -110,13 +111,16 @@ def observe(key: Any, tensor: ArrayLike, noise: Any, ratio: Any) -> Array:
         noise: a noise model with its scale, such as `Gaussian(0.1)`, or "poisson".
         ratio: the probability, in (0, 1].
     """
-    noise = options.check_noise(noise)
+    noise = check_noise(noise)
     means: Any = tensor if isinstance(tensor, jax.Array) else np.asarray(tensor)
     dtype = working_dtype(means)
     share = check_sampling(noise, ratio, dtype)
     if not traced(means):
         if np.isinf(means).any():
             raise ValueError("tensor holds infinite values; set them to NaN")
-        if isinstance(noise, Poisson) and (np.asarray(means) < 0).any():
-            raise ValueError("tensor holds negative Poisson rates; clip them, or use another noise")
+        low, high = likelihood(noise).support
+        if (below := (np.asarray(means) < low).any()) or (np.asarray(means) > high).any():
+            name = type(noise).__name__
+            kind = f"negative {name} rates" if below else f"{name} means above {high:g}"
+            raise ValueError(f"tensor holds {kind}; clip them, or use another noise")
     return _observe(_stream(key, 1), means.astype(dtype), noise, share)

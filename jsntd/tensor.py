@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jsntd.pytrees import traced
+
 Factors = tuple[Array, ...]
 
 
@@ -123,6 +125,12 @@ def pair_table(size: int) -> np.ndarray:
     return table
 
 
+def diagonals(grams: Array) -> Array:
+    """(r, n): the diagonal of each row's matrix."""
+    size = len(grams)
+    return grams.reshape(-1, grams.shape[-1])[:: grams.shape[1] + 1][:size]
+
+
 def kronecker_solve(grams: Sequence[Array], shift: Array, right: Array) -> Array:
     """Solve (G_1 x ... x G_d + shift I) c = right, in the eigenbases of the Gram matrices."""
     values, vectors = zip(*(jnp.linalg.eigh(matrix) for matrix in grams))
@@ -134,6 +142,15 @@ def outer(vectors: Sequence[Array]) -> Array:
     """The tensor whose entries are products of one entry of each vector."""
     shaped = (along(vector, mode, len(vectors)) for mode, vector in enumerate(vectors))
     return functools.reduce(jnp.multiply, shaped)
+
+
+def multiply_out(core: np.ndarray, factors: Sequence[np.ndarray]) -> np.ndarray:
+    """The Tucker tensor; on the host, unless the blocks are traced."""
+    if traced(core, factors):
+        return tucker(core, factors)  # type: ignore[arg-type, return-value]
+    for factor in factors:
+        core = np.tensordot(core, factor, (0, 1))
+    return core
 
 
 def squared_norm(core: Array, factors: Sequence[Array]) -> Array:
@@ -157,7 +174,8 @@ def relative_change(old_core: Array, old: Factors, new_core: Array, new: Factors
 
 def divide(top: Array, bottom: Array) -> Array:
     """top / bottom for a nonnegative `bottom`, and 0 where it is 0."""
-    return jnp.where(bottom <= 0, 0, top / bottom)
+    empty = bottom <= 0  # the inner `where` keeps the derivative finite
+    return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
 
 
 def cholesky(matrix: Array) -> Array:

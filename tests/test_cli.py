@@ -15,7 +15,7 @@ import jsntd
 from jsntd.admm.state import History
 from jsntd.cli import commands, main
 from jsntd.fitting.rank import RankSelection
-from jsntd.io.saved_noise import SavedNoise
+from jsntd.noise.saved import SavedNoise
 
 SIGMA = 0.02
 _rng = np.random.default_rng(0)

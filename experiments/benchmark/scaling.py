@@ -12,15 +12,15 @@ import numpy as np
 import jsntd
 from experiments.benchmark.probes import sampled_entries
 from experiments.benchmark.tools import dense, in_new_process, paper_noise, timed
-from jsntd.fitting.runner import Runner
-from jsntd.fitting.start import run_start
+from jsntd.running.runner import HostRunner
+from jsntd.tuning.start import run_start
 
 Lines = Iterator[tuple[str, str]]
 
 
 def _step_seconds(data: Any, steps: int) -> float:
     problem = jsntd.make_problem(data, 5, noise=paper_noise("gaussian"), sparsity=3.0)
-    state = run_start(Runner(), problem.with_settings(tol=0.02), np.uint32(0))
+    state = run_start(HostRunner(), problem.with_settings(tol=0.02), jax.numpy.uint32(0))
 
     @jax.jit
     def loop(problem: Any, state: Any) -> Any:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.admm.problem import Problem
-from jsntd.admm.shrinkage import CoreModel
 from jsntd.admm.target import Target
-from jsntd.tensor import Factors, contract, divide, tucker, unstack
+from jsntd.priors.shrinkage import CoreModel
+from jsntd.tensor import Factors, divide
 
-_MAX_STEPS = 30
+_MAX_STEPS = 30  # the factors move next, so a closer solve would be wasted
 _ENOUGH = 1e-3  # stop at a step that gains this share of what the steps so far have
 
 
@@ -56,6 +56,17 @@ def _box_descent(
     return jax.lax.while_loop(lambda c: ~c[4] & (c[5] < _MAX_STEPS), descend, start)[0]
 
 
+def core_slope(
+    problem: Problem, core: Array, gradient: Array, target: Target, model: CoreModel
+) -> tuple[Array, Array | None]:
+    """The target's `gradient` with the priors' added, and which entries may be nonzero."""
+    slope, settings = gradient + model.pull(core), problem.settings
+    if not problem.sparse_core:
+        return slope, None
+    price = jnp.where(settings.signed, 0, settings.core_sparsity / target.dispersion)
+    return problem.penalty.on_core(price, core, slope, model.diagonal())
+
+
 def update_core(
     problem: Problem,
     core: Array,
@@ -69,35 +80,17 @@ def update_core(
     The step minimises a model with a Kronecker Hessian, which is exact under equal weights, and
     its length is exact for the true Hessian. `gradient` is the target's, at `core`.
     """
-    rank, settings = core.shape, problem.settings
-    basis, inverse = unstack(model.basis, rank, rank), unstack(model.inverse, rank, rank)
-    slope = gradient + tucker(model.ridge * contract(core, basis), basis)
-    diagonal = tucker(model.hessian, [matrix**2 for matrix in basis])
-    high = jnp.full_like(core, jnp.inf)
+    signed, high = problem.settings.signed, jnp.full_like(core, jnp.inf)
+    slope, keep = core_slope(problem, core, gradient, target, model)
     if problem.bounds.core is not None and problem.bounds.factors is not None:
-        high = jnp.where(settings.signed, high, problem.bounds.core)
-    keep = None
-    if problem.sparse_core:
-        sparsity = settings.core_sparsity / target.dispersion
-        alone = (core - divide(slope, diagonal)).clip(0)
-        if problem.penalty == "l1":
-            slope += jnp.where(settings.signed, 0, sparsity * jnp.sqrt(diagonal))
-        else:
-            keep = settings.signed | (diagonal * alone**2 / 2 >= sparsity)
-            high = jnp.where(keep, high, 0)
-    low = jnp.where(settings.signed, -jnp.inf, -core)
-    newton = -contract(divide(tucker(slope, inverse), model.hessian), inverse)
-    step = _box_descent(
-        lambda x: tucker(model.hessian * contract(x, basis), basis),
-        diagonal,
-        slope,
-        newton,
-        low,
-        jnp.maximum(high - core, 0) if keep is None else high - core,
-    )
-    bend = step * target.curvature(step, factors) + model.ridge * contract(step, basis) ** 2
+        high = jnp.where(signed, high, problem.bounds.core)
+    low, room = jnp.where(signed, -jnp.inf, -core), jnp.maximum(high - core, 0)
+    if keep is not None:
+        high, room = jnp.where(keep, high, 0), jnp.where(keep, room, -core)
+    step = _box_descent(model.apply, model.diagonal(), slope, -model.solve(slope), low, room)
+    bend = step * target.curvature(step, factors) + model.cost(step)
     length = jnp.clip(divide(-jnp.sum(slope * step), jnp.sum(bend)), 0, 1)
     moved = core + length * step
-    if problem.sparse_core:  # a shortened step would leave a trace of the entries it removes
+    if keep is not None:  # a shortened step would leave a trace of the entries it removes
         moved = jnp.where(step <= low * (1 - 1e-3), 0, moved)
-    return jnp.where(settings.signed, moved, jnp.clip(moved, 0, high))
+    return jnp.where(signed, moved, jnp.clip(moved, 0, high))

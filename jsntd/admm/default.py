@@ -6,35 +6,33 @@ from typing import NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from jsntd.admm import events
 from jsntd.admm.core import update_core
 from jsntd.admm.factors import relaxed, update_factor
+from jsntd.admm.first import first_blocks
 from jsntd.admm.gauge import change_basis, column_scales, within_bounds
-from jsntd.admm.likelihood import needs_dual, split_ceiling, split_likelihood, stiffness
-from jsntd.admm.problem import Misfit, Problem
-from jsntd.admm.shrinkage import Shrinkage, doubt, no_shrinkage, update_shrinkage
-from jsntd.admm.state import State
+from jsntd.admm.likelihood import first_dual, split_ceiling, split_likelihood, stiffness
+from jsntd.admm.problem import Method, Misfit, Problem
+from jsntd.admm.schedule import Ramp
+from jsntd.admm.state import State, new_state
 from jsntd.admm.target import Target
-from jsntd.tensor import (
-    Factors,
-    identity_like,
-    relative_change,
-    stack,
-    within,
-)
+from jsntd.priors.shrinkage import CoreModel, Shrinkage, no_shrinkage, update_shrinkage
+from jsntd.tensor import Factors, identity_like, relative_change, stack, within
 
 # Real data has flat valleys, in which the iterates wander by a few hundredths of their own error.
-_LENIENCE = optax.linear_schedule(1.0, 10.0, transition_steps=300, transition_begin=30)
+_LENIENCE = Ramp(1.0, 10.0, begin=30, steps=300)
+_COPIES, _COPIES_WITH_MULTIPLIER = 8, 9  # of the data at a dense fit's peak, as measured
 
 
 class Inner(NamedTuple):
     """The default method's own variables.
 
     Attributes:
-        dual: the likelihood's multiplier. Gaussian and Poisson noise need none.
+        dual: the likelihood's multiplier, if it has one.
         ceiling_dual: the multiplier of the bound on the tensor, if there is one.
         row_weights: (modes, longest): how well each slice is observed, relative to its mode.
         information: the weighted sum of squares of the fit, in units of the noise.
@@ -43,8 +41,8 @@ class Inner(NamedTuple):
         basis, inverse: the whitening of each factor that the last step found.
     """
 
-    dual: Array
-    ceiling_dual: Array
+    dual: Array | None
+    ceiling_dual: Array | None
     shrinkage: Shrinkage
     row_weights: Array
     information: Array
@@ -54,18 +52,15 @@ class Inner(NamedTuple):
     inverse: Array
 
 
-def new_inner(problem: Problem, core: Array, factors: Factors) -> Inner:
+def _new_inner(problem: Problem, core: Array, factors: Factors) -> Inner:
     """Zero multipliers and flat priors."""
-    zero, full = jnp.zeros((), core.dtype), jnp.zeros_like(problem.data.values)
-    shrinkage = no_shrinkage(core)
-    eye = identity_like(shrinkage.covariance)
-    dual, ceiling = needs_dual(problem), problem.bounds.tensor is not None
-    weights = within(problem.data.shape).astype(core.dtype)
+    zero, shrinkage = jnp.zeros((), core.dtype), no_shrinkage(core)
+    eye, ceiling = identity_like(shrinkage.covariance), problem.bounds.tensor is not None
     return Inner(
-        dual=full if dual else zero,
-        ceiling_dual=full if ceiling else zero,
+        dual=first_dual(problem),
+        ceiling_dual=jnp.zeros_like(problem.data.values) if ceiling else None,
         shrinkage=shrinkage,
-        row_weights=weights,
+        row_weights=within(problem.data.shape).astype(core.dtype),
         information=zero,
         dispersion=zero + 1,
         moves=optax.tree.zeros_like((core, factors)),
@@ -74,59 +69,97 @@ def new_inner(problem: Problem, core: Array, factors: Factors) -> Inner:
     )
 
 
+def _tempered_rows(problem: Problem) -> Array:
+    """(modes, 1): the ridge times the number of rows that are fitted."""
+    ridge = problem.settings.ridge
+    lengths = [n * (mode not in problem.fixed) for mode, n in enumerate(problem.data.shape)]
+    return ridge * jnp.asarray(np.array(lengths)[:, None], ridge.dtype)
+
+
+def update_priors(problem: Problem, state: State, image: Array) -> tuple[State, CoreModel]:
+    """Learn the priors from the blocks. `image` is the target's Hessian times the core."""
+    core, inner = state.scaled_core, state.inner
+    information = jnp.sum(core * image).clip(0)
+    shrinkage, model = update_shrinkage(
+        inner.shrinkage,
+        core,
+        state.factors,
+        inner.row_weights,
+        information,
+        temperature=problem.settings.ridge,
+        rows=_tempered_rows(problem),
+        free_core="core" not in problem.fixed,
+    )
+    inner = inner._replace(
+        shrinkage=shrinkage,
+        information=information / stiffness(problem, state),
+        basis=model.basis,
+        inverse=model.inverse,
+    )
+    return replace(state, inner=inner), model
+
+
+def _next_core(
+    problem: Problem, state: State, target: Target, image: Array, model: CoreModel
+) -> Array:
+    core, factors = state.scaled_core, state.factors
+    if "core" in problem.fixed:
+        return core
+    solved = update_core(problem, core, factors, target, image - target.project(factors), model)
+    if events.has_events(problem):
+        counts = events.core_counts(problem, core, factors)
+        solved = events.cautious(problem, core, solved, counts, problem.settings.core_sparsity)
+    upper = None if problem.bounds.factors is None else problem.bounds.core
+    old, new, last = (block.reshape(-1) for block in (core, solved, state.inner.moves[0]))
+    return relaxed(problem, state, old, new, last, upper).reshape(core.shape)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Default:
+class Default(Method):
     """The update functions of the default method."""
+
+    def copies(self, multipliers: int) -> int:
+        return _COPIES + _COPIES_WITH_MULTIPLIER * (multipliers > 0)
+
+    def first_state(self, problem: Problem, seed: Array) -> State:
+        core, factors = first_blocks(problem, seed)
+        inner = _new_inner(problem, core, factors)
+        return within_bounds(
+            problem, new_state(core, factors, problem.unit, inner, problem.capacity)
+        )
 
     def update_estimate(self, problem: Problem, state: State) -> tuple[State, Target, Misfit]:
         chex.assert_shape(state.scaled_core, problem.rank)
         chex.assert_shape(state.factors, list(zip(problem.data.shape, problem.rank)))
-        (target, dual, scale, _), misfit = split_likelihood(problem, state)
-        inner = state.inner._replace(dual=dual, dispersion=target.dispersion)
+        target, step, misfit = split_likelihood(problem, state)
+        inner = state.inner._replace(dual=step.dual, dispersion=step.dispersion)
         if problem.bounds.tensor is not None:
             target, ceiling_dual = split_ceiling(problem, state, target)
             inner = inner._replace(ceiling_dual=ceiling_dual)
-        return replace(state, scale=scale, inner=inner), target, misfit
+        state = replace(state, scale=step.scale, parameter=step.parameter, inner=inner)
+        return state, target, misfit
 
     def update_blocks(self, problem: Problem, state: State, target: Target) -> State:
-        core, factors, weights = state.scaled_core, state.factors, []
-        for mode in range(core.ndim):
+        factors, weights = state.factors, []
+        for mode in problem.modes:
             factor, weight = update_factor(problem, state, factors, target, mode)
             factors = (*factors[:mode], factor, *factors[mode + 1 :])
             weights.append(weight)
-        row_weights = stack(weights)
-        image = target.curvature(core, factors)
-        information = jnp.sum(core * image).clip(0)
-        shrinkage, model = update_shrinkage(
-            problem, state.inner.shrinkage, core, factors, row_weights, information
+        new = replace(
+            state, factors=factors, inner=state.inner._replace(row_weights=stack(weights))
         )
-        if "core" not in problem.fixed:
-            gradient = image - target.project(factors)
-            solved = update_core(problem, core, factors, target, gradient, model)
-            if events.has_events(problem):
-                counts = events.core_counts(problem, core, factors)
-                solved = events.cautious(
-                    problem, core, solved, counts, problem.settings.core_sparsity
-                )
-            upper = None if problem.bounds.factors is None else problem.bounds.core
-            old, new, last = (block.reshape(-1) for block in (core, solved, state.inner.moves[0]))
-            core = relaxed(problem, state, old, new, last, upper).reshape(core.shape)
-        inner = state.inner._replace(
-            shrinkage=shrinkage,
-            row_weights=row_weights,
-            information=information / stiffness(problem, state),
-            moves=optax.tree.sub((core, factors), (state.scaled_core, state.factors)),
-            basis=model.basis,
-            inverse=model.inverse,
-        )
-        return replace(state, scaled_core=core, factors=factors, inner=inner)
+        image = target.curvature(new.scaled_core, factors)
+        new, model = update_priors(problem, new, image)
+        core = _next_core(problem, new, target, image, model)
+        moves = optax.tree.sub((core, factors), (state.scaled_core, state.factors))
+        return replace(new, scaled_core=core, inner=new.inner._replace(moves=moves))
 
     def measure_change(self, problem: Problem, old: State, new: State) -> tuple[Array, Array]:
         change = relative_change(old.scaled_core, old.factors, new.scaled_core, new.factors)
         size = float(max(problem.unknowns, 1))
         error = jnp.sqrt(size / jnp.maximum(new.inner.information, size))
-        precision = problem.settings.precision * _LENIENCE(old.iteration).astype(error.dtype)
+        precision = problem.settings.precision * _LENIENCE(old.iteration, error.dtype)
         if events.has_events(problem):
             precision *= events.STRICTER
         return change, jnp.maximum(problem.settings.tol, precision * error)
@@ -138,7 +171,7 @@ class Default:
         inner, signed = state.inner, problem.settings.signed
         eye = identity_like(inner.basis)
         # A column that is mostly doubt is left to fade; scaling it up would blow the doubt up.
-        unsure = jnp.sum(doubt(problem, inner.shrinkage) * eye, 1).clip(0)
+        unsure = jnp.sum(inner.shrinkage.doubt(_tempered_rows(problem)) * eye, 1).clip(0)
         sizes = column_scales(problem, stack(state.factors), jnp.sqrt(unsure))[:, None]
         change = jnp.where(signed, inner.inverse.transpose(0, 2, 1), eye / sizes)
         inverse = jnp.where(signed, inner.basis.transpose(0, 2, 1), eye * sizes)

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.admm.problem import Problem
-from jsntd.noise import Poisson
 from jsntd.tensor import Factors, contract, divide, outer, unfold
 
 _NEGLIGIBLE = 0.05  # expected events: a coefficient that alone explains one has about 1
-_WEIGHT_FLOOR = 0.1
+_WEIGHT_FLOOR = 0.1  # of the mean rate: an empty slice is not known infinitely well
 STRICTER = 0.2  # of the usual tolerance: small rates matter here, and the norm hardly sees them
 
 
 def has_events(problem: Problem) -> bool:
-    return type(problem.noise) is Poisson and problem.data.zero_weight is not None
+    return problem.noise.events and problem.data.zero_weight is not None
 
 
 def row_counts(problem: Problem, core: Array, factors: Factors, mode: int) -> Array:

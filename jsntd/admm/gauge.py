@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.admm.problem import Problem
-from jsntd.admm.shrinkage import rebased
 from jsntd.admm.state import State
 from jsntd.tensor import (
     einsum,
@@ -38,7 +37,7 @@ def change_basis(problem: Problem, state: State, change: Array, inverse: Array) 
         state,
         scaled_core=tucker(state.scaled_core, unstack(inverse, rank, rank)),
         factors=unstack(factors, problem.data.shape, rank),
-        inner=inner._replace(shrinkage=rebased(inner.shrinkage, change, inverse)),
+        inner=inner._replace(shrinkage=inner.shrinkage.rebased(change, inverse)),
     )
 
 

@@ -1,19 +1,19 @@
 """Algorithm 1 of Zhang and Ng, as a second set of update functions."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import DTypeLike
 
-from jsntd.admm.likelihood import off_zero, working_noise
-from jsntd.admm.problem import Misfit, Problem
-from jsntd.admm.state import State
-from jsntd.data.observations import static
+from jsntd.admm.likelihood import off_zero
+from jsntd.admm.problem import Method, Misfit, Problem
+from jsntd.admm.state import State, new_state
 from jsntd.noise.base import check_positive
+from jsntd.pytrees import Tree, array, static
 from jsntd.tensor import (
     Factors,
     contract,
@@ -67,15 +67,9 @@ def truncated_hosvd(tensor: Array, rank: tuple[int, ...]) -> tuple[Array, Factor
     return tensor, tuple(factors)
 
 
-def first_splitting(problem: Problem, core: Array, factors: Factors) -> Splitting:
-    """The paper's start, with a zero core multiplier and the factors as their own copies."""
-    y = problem.data.values
-    return Splitting(y, y, core, factors, factors, y, y, jnp.zeros_like(core), factors, factors)
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Paper:
+class Paper(Method):
     """Pass as `method=` to run the paper's Algorithm 1. Its iterates need not be nonnegative.
 
     Attributes:
@@ -91,14 +85,38 @@ class Paper:
     alpha: Any = 0.1
     as_printed: bool = static(False)
 
-    def checked(self, convert: Callable[[Any], Any]) -> "Paper":
+    feasible = False
+    max_iter, tol, sparsity = 300, 1e-4, 5.0  # the paper's own
+
+    def checked(self, dtype: DTypeLike) -> Self:
         """A copy with each penalty as an array, if it is positive and of the right size."""
-        arrays = {name: convert(getattr(self, name)) for name in ("beta", "rho", "alpha")}
+        arrays: dict[str, Any] = {
+            name: array(getattr(self, name), dtype) for name in ("beta", "rho", "alpha")
+        }
         for name, value in arrays.items():
             check_positive(name, value)
             if value.shape not in ((), (3,) if name == "beta" else ()):
                 raise ValueError(f"{name} must be one number" + ", or three" * (name == "beta"))
         return replace(self, **arrays)
+
+    def copies(self, multipliers: int) -> int:
+        return 16
+
+    def first_state(self, problem: Problem, seed: Array) -> State:
+        """The given blocks, or the truncated SVD of the zero-filled data.
+
+        The core's multiplier is zero, and the factors are their own copies.
+        """
+        y, given = problem.data.values, problem.start_factors
+        core, factors = truncated_hosvd(y, problem.rank)
+        core = core if problem.start_core is None else problem.start_core
+        factors = tuple(found if a is None else a for found, a in zip(factors, given))
+        zero = jnp.zeros_like(core)
+        inner = Splitting(y, y, core, factors, factors, y, y, zero, factors, factors)
+        return new_state(core, factors, problem.unit, inner, problem.capacity)
+
+    def kept(self, state: State) -> tuple[Array, Factors]:
+        return state.inner.boxed_core, state.inner.boxed_factors
 
     def _betas(self) -> Array:
         return jnp.broadcast_to(self.beta, (3,))
@@ -106,7 +124,8 @@ class Paper:
     def update_estimate(self, problem: Problem, state: State) -> tuple[State, Array, Misfit]:
         """Step 1: the likelihood's prox where observed, and the plain average elsewhere."""
         data, split, (beta_model, beta_box, _) = problem.data, state.inner, self._betas()
-        noise, model = working_noise(problem, state.scale), tucker(state.scaled_core, state.factors)
+        noise = problem.noise.working(problem.estimate_noise, state.parameter)
+        model = tucker(state.scaled_core, state.factors)
         pull = beta_model * model + beta_box * split.boxed_estimate
         step = 1 / (beta_model + beta_box)
         centre = (pull - split.model_dual - split.estimate_dual) * step
@@ -163,7 +182,7 @@ class Paper:
         )
         boxed = tuple(_box(a + n / alpha, top) for a, n, top in zip(factors, old.box_duals, uppers))
 
-        def ascend(dual: Any, penalty: Array, left: Any, right: Any) -> Any:
+        def ascend(dual: Tree, penalty: Array, left: Tree, right: Tree) -> Tree:
             return optax.tree.add_scale(dual, penalty, optax.tree.sub(left, right))
 
         split = Splitting(

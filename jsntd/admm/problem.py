@@ -2,15 +2,19 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jsntd.admm.state import State
-from jsntd.data.observations import Observations, static
+from jsntd.data.observations import Observations
+from jsntd.noise import Noise
+from jsntd.priors.sparsity import Penalty
+from jsntd.pytrees import static
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +42,7 @@ class Settings(NamedTuple):
         ridge: the strength of the shrinkage.
         signed: whether the blocks may be negative, as in the start.
         rough: whether weighted least squares stands in for the likelihood, as in the start.
-        wary: whether that gives gross errors almost no weight; only under Laplace noise.
+        wary: whether that gives gross errors almost no weight; only for a `robust` likelihood.
         tol: stop once the relative change is this small,
         precision: or once it is this share of the estimate's own statistical error.
         max_iter: stop after this many steps.
@@ -62,20 +66,58 @@ class Misfit(NamedTuple):
     residual: Array
 
 
-class Method(Protocol):
-    """A set of update functions for `admm_step`. It is a pytree, so its numbers are traced."""
+class Method:
+    """A set of update functions for `admm_step`. It is a pytree, so its numbers are traced.
+
+    Attributes:
+        feasible: whether the blocks meet their constraints at every step. Only then can a fit
+            be tuned, restarted, sharded, rescaled or differentiated.
+        max_iter, tol, sparsity: the defaults of those settings; no `tol` is the statistical rule.
+    """
+
+    feasible: ClassVar[bool] = True
+    max_iter: ClassVar[int] = 1000
+    tol: ClassVar[float | None] = None
+    sparsity: ClassVar[float] = 0.0
+
+    def checked(self, dtype: DTypeLike) -> Self:
+        """A copy with its numbers as arrays, if they are sound."""
+        return self
+
+    def copies(self, multipliers: int) -> int:
+        """The peak memory of a dense fit in multiples of the data, with so many multipliers."""
+        raise NotImplementedError
+
+    def first_state(self, problem: "Problem", seed: Array) -> State:
+        """The state before any step."""
+        raise NotImplementedError
+
+    def kept(self, state: State) -> object:
+        """What a result needs of `state.inner`. Nothing in it may be of the data's size."""
+        return None
 
     def update_estimate(self, problem: "Problem", state: State) -> tuple[State, Any, Misfit]:
         """The likelihood's proximal step; returns also the target of the block updates."""
+        raise NotImplementedError
 
     def update_blocks(self, problem: "Problem", state: State, target: Any) -> State:
         """Fit the core and the factors to the target."""
+        raise NotImplementedError
 
     def measure_change(self, problem: "Problem", old: State, new: State) -> tuple[Array, Array]:
         """The relative change of the estimate, and the change below which to stop."""
+        raise NotImplementedError
 
     def update_constraints(self, problem: "Problem", state: State) -> State:
         """Bring the constrained variables and their multipliers up to date."""
+        return state
+
+
+class Choices(NamedTuple):
+    """The settings that the user left open, for the tuning to choose."""
+
+    ridge: Array
+    sparsity: Array
 
 
 @jax.tree_util.register_dataclass
@@ -89,7 +131,7 @@ class Problem:
         count: the number of observed entries that are stored.
         mean, mean_square: of those entries.
         quantum: the size of one count: 1, or the least positive value if that is less.
-        estimate_scale: whether the noise scale follows the residuals.
+        estimate_noise: whether the noise model's parameter follows the residuals.
         start_core, start_factors: given blocks, or None for those that the start must find.
         warm: whether all are given and nonnegative, so that no start is needed.
         fixed: the modes whose factors are held, and "core" if the core is.
@@ -102,23 +144,28 @@ class Problem:
     mean_square: Array
     quantum: Array
     unit: Array
-    noise: Any
-    estimate_scale: Array
+    noise: Noise
+    estimate_noise: Array
     settings: Settings
+    choose: Choices
     bounds: Bounds
     method: Method
     start_core: Array | None
     start_factors: tuple[Array | None, ...]
     rank: tuple[int, ...] = static(())
-    penalty: str = static("l0")
+    penalty: Penalty = static()
     sparse_core: bool = static(False)
     warm: bool = static(False)
     fixed: frozenset[int | str] = static(frozenset())
     capacity: int = static(0)
 
     @property
+    def modes(self) -> range:
+        return range(len(self.rank))
+
+    @property
     def free_modes(self) -> tuple[int, ...]:
-        return tuple(mode for mode in range(len(self.rank)) if mode not in self.fixed)
+        return tuple(mode for mode in self.modes if mode not in self.fixed)
 
     @property
     def unknowns(self) -> int:
@@ -126,7 +173,7 @@ class Problem:
         core = 0 if "core" in self.fixed else math.prod(self.rank)
         return core + sum(self.data.shape[mode] * self.rank[mode] for mode in self.free_modes)
 
-    def with_settings(self, **changes: Any) -> "Problem":
+    def with_settings(self, **changes: ArrayLike) -> "Problem":
         """A copy with other settings, in the same dtypes and shapes, so nothing recompiles."""
         old = self.settings._asdict()
         cast = {}

@@ -9,20 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jsntd.tensor import diagonals
+
 _ENTRIES = 2  # how often one coefficient may join the support in one solve; this stops cycles
-_BOX_SWEEPS = 20
+_BOX_SWEEPS = 20  # of coordinate descent; the next steps go on from there
 
 
 class _Pivoting(NamedTuple):
     table: Array  # (r, r + 1, n): the normal equations, swept on the support
     visits: Array  # (r, n): how often each coefficient joined or left; odd is inside
     chosen: Array  # (r, n): the coefficient that each row toggles next, if any
-
-
-def diagonals(grams: Array) -> Array:
-    """(r, n): the diagonal of each row's matrix."""
-    size = len(grams)
-    return grams.reshape(-1, grams.shape[-1])[:: grams.shape[1] + 1][:size]
 
 
 def _sweep(table: Array, chosen: Array) -> Array:
@@ -66,7 +62,7 @@ def solve_rows(
 
     def pivot(now: _Pivoting) -> _Pivoting:
         table = _sweep(now.table, now.chosen)
-        visits = now.visits + now.chosen
+        visits = now.visits + now.chosen.astype(jnp.int32)
         inside, value, pivots = visits % 2 == 1, table[:, -1], diagonals(table)
         gain = jnp.minimum(value**2 / (2 * jnp.maximum(jnp.abs(pivots), damping)), 1e15)
         sound = pivots > damping / 2

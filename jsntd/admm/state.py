@@ -1,14 +1,20 @@
 """What the solver carries from one step to the next."""
 
 import enum
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jsntd.tensor import Factors
+from jsntd.data.entries import check_indices
+from jsntd.data.listed import predict
+from jsntd.pytrees import select
+from jsntd.tensor import Factors, tucker
 
 
 class Status(enum.IntEnum):
@@ -48,9 +54,9 @@ class History(NamedTuple):
         change: the step's relative change, which the stopping rule compares with `tol`.
     """
 
-    objective: Any
-    residual: Any
-    change: Any
+    objective: Array | np.ndarray
+    residual: Array | np.ndarray
+    change: Array | np.ndarray
 
 
 @jax.tree_util.register_dataclass
@@ -61,6 +67,7 @@ class State:
     Attributes:
         scaled_core: the core for the data divided by `unit`.
         scale: the spread of the residuals, in the same units.
+        parameter: the value that they give the noise model's parameter.
         inner: the method's own variables, multipliers among them.
         records: (3, capacity), the rows of `history`.
     """
@@ -69,6 +76,7 @@ class State:
     factors: Factors
     unit: Array
     scale: Array
+    parameter: Array
     inner: Any
     iteration: Array
     status: Array
@@ -89,13 +97,27 @@ class State:
         """Valid up to `iteration`, zero after it."""
         return History(*jnp.moveaxis(self.records, -2, 0))
 
+    def _per_trial(self, function: Callable[[Array, Factors], Array]) -> Array:
+        for _ in range(self.unit.ndim):
+            function = jax.vmap(function)
+        return function(self.core, self.factors)
+
+    def reconstruct(self) -> Array:
+        """The whole estimate."""
+        return self._per_trial(tucker)
+
+    def predict(self, indices: ArrayLike) -> Array:
+        """The estimate at an (m, d) array of indices. A traced one out of range gives NaN."""
+        index = jnp.asarray(check_indices(indices, tuple(a.shape[-2] for a in self.factors)))
+        return self._per_trial(lambda core, factors: predict(core, factors, index))
+
 
 def new_state(core: Array, factors: Factors, unit: Array, inner: Any, capacity: int) -> State:
     """The state before the first step."""
     one = jnp.ones((), core.dtype)
     records = jnp.zeros((len(History._fields), capacity), core.dtype)
     running = jnp.int32(Status.RUNNING)
-    return State(core, tuple(factors), unit, one, inner, jnp.int32(0), running, one, records)
+    return State(core, tuple(factors), unit, one, one, inner, jnp.int32(0), running, one, records)
 
 
 def restarted(state: State) -> State:
@@ -108,6 +130,7 @@ def restarted(state: State) -> State:
     )
 
 
-def select(condition: Array, chosen: Any, other: Any) -> Any:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+def in_unit(state: State, unit: Array) -> State:
+    """A state from other data starts afresh, scaled by the ratio of the two data's sizes."""
+    bare = replace(state, inner=None, unit=unit)
+    return replace(select(state.unit == unit, bare, restarted(bare)), inner=state.inner)

@@ -7,16 +7,20 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jsntd.admm.derivative import blocks_tangent
 from jsntd.admm.problem import Misfit, Problem
-from jsntd.admm.state import State, Status, select
+from jsntd.admm.sharding import on_any_axes
+from jsntd.admm.state import State, Status, in_unit
+from jsntd.pytrees import select
 
 _PATIENCE = 3  # the multipliers and the shrinkage lag, so the first steps can be falsely small
 
 
 @jax.jit
+@on_any_axes
 def admm_step(problem: Problem, state: State) -> State:
     """One iteration of `problem.method`. Pure: it may go under `jit`, `vmap` and `scan`."""
-    method = problem.method
+    method, state = problem.method, in_unit(state, problem.unit)
     new, target, misfit = method.update_estimate(problem, state)
     new = method.update_blocks(problem, new, target)
     change, tolerance = method.measure_change(problem, state, new)
@@ -28,15 +32,15 @@ def _record(
     problem: Problem, old: State, new: State, misfit: Misfit, change: Array, tolerance: Array
 ) -> State:
     """Log the step and set the status. A non-finite step leaves the blocks as they were."""
-    blocks = (new.scaled_core, new.factors, new.scale)
+    blocks, last = ((s.scaled_core, s.factors, s.scale, s.parameter) for s in (new, old))
     finite = jnp.isfinite(optax.tree.norm((blocks, change, misfit.loss), ord=jnp.inf))
-    core, factors, scale = select(finite, blocks, (old.scaled_core, old.factors, old.scale))
-    settings, iteration = problem.settings, old.iteration + finite
+    core, factors, scale, parameter = select(finite, blocks, last)
+    settings, iteration = problem.settings, old.iteration + finite.astype(jnp.int32)
     nonzeros = jnp.stack([jnp.sum(a != 0, dtype=core.dtype) for a in old.factors])
     objective = misfit.loss + jnp.sum(settings.sparsity * nonzeros)
     if problem.sparse_core:
         objective += settings.core_sparsity * jnp.sum(old.scaled_core != 0, dtype=core.dtype)
-    here = finite & (jnp.arange(problem.capacity) == old.iteration)
+    here = finite & (jnp.arange(old.records.shape[1], dtype=jnp.int32) == old.iteration)
     row = jnp.stack([objective, misfit.residual, change])
     status = jnp.where(iteration >= settings.max_iter, Status.MAX_ITER, Status.RUNNING)
     status = jnp.where((change <= tolerance) & (iteration >= _PATIENCE), Status.CONVERGED, status)
@@ -45,6 +49,7 @@ def _record(
         scaled_core=core,
         factors=factors,
         scale=scale,
+        parameter=parameter,
         iteration=iteration,
         status=jnp.where(finite, status, Status.NON_FINITE).astype(jnp.int32),
         change=jnp.where(finite, change, old.change),
@@ -62,11 +67,29 @@ def advance(problem: Problem, state: State, steps: Array) -> State:
     )
 
 
-@jax.jit
-def solve(problem: Problem, state: State) -> State:
-    """Repeat `admm_step` until the relative change meets `tol`, or for `max_iter` steps."""
+@jax.custom_jvp
+def _solution(problem: Problem, state: State) -> State:
     status = jnp.where(state.status == Status.NON_FINITE, state.status, Status.RUNNING)
     ended = advance(problem, replace(state, status=status), problem.settings.max_iter)
     return replace(
         ended, status=jnp.where(ended.status == Status.RUNNING, state.status, ended.status)
     )
+
+
+@_solution.defjvp
+def _solution_jvp(at: tuple[Problem, State], along: tuple[Problem, State]) -> tuple[State, State]:
+    """A solution does not depend on its start, and only its blocks are differentiated."""
+    state = _solution(*at)
+    core, factors = blocks_tangent(at[0], state, along[0])
+    still = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)
+    return state, replace(still, scaled_core=core, factors=factors)
+
+
+@jax.jit
+@on_any_axes
+def solve(problem: Problem, state: State) -> State:
+    """Repeat `admm_step` until the relative change meets `tol`, or for `max_iter` steps.
+
+    `jax.grad` and `jax.jvp` give the derivative of the solution's blocks, with their zeros held.
+    """
+    return _solution(problem, in_unit(state, problem.unit))

@@ -2,21 +2,24 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jsntd.data.listed import Listed
 from jsntd.data.observations import Observations
-from jsntd.tensor import Factors, contract, gram, mode_inner, outer, squared_norm, tucker, unfold
-
-
-class Zeros(NamedTuple):
-    """The weight and pull that all unlisted entries have in common."""
-
-    weight: Array
-    pull: Array
+from jsntd.noise.fit import Unlisted, Zeros
+from jsntd.tensor import (
+    Factors,
+    contract,
+    einsum,
+    gram,
+    mode_inner,
+    outer,
+    squared_norm,
+    tucker,
+    unfold,
+)
 
 
 def _column_sums(factors: Factors) -> list[Array]:
@@ -25,17 +28,22 @@ def _column_sums(factors: Factors) -> list[Array]:
 
 def unlisted_sums(
     data: Observations, core: Array, factors: Factors, fitted: Array
-) -> tuple[Array, Array, Array]:
-    """The sums of 1, t and t^2 over the unlisted entries, times their `zero_weight`."""
-    assert isinstance(data, Listed) and data.zero_weight is not None
-    whole = float(math.prod(data.shape)), jnp.sum(core * outer(_column_sums(factors)))
+) -> Unlisted | None:
+    """The sums over the unlisted entries, if they are zeros."""
+    if data.zero_weight is None:
+        return None
+    assert isinstance(data, Listed)
+    whole = [
+        jnp.asarray(float(math.prod(data.shape)), core.dtype),
+        jnp.sum(core * outer(_column_sums(factors))),
+        squared_norm(core, factors),
+    ]
+    listed = (jnp.where(data.listed, part, 0) for part in (1 + 0 * fitted, fitted, fitted**2))
     count, total, squares = (
-        data.zero_weight * jnp.maximum(full - data.gather(jnp.sum(data.listed * part)), 0)
-        for full, part in zip(
-            (*whole, squared_norm(core, factors)), (jnp.ones_like(fitted), fitted, fitted**2)
-        )
+        data.zero_weight * jnp.maximum(full - data.gather(jnp.sum(part)), 0)
+        for full, part in zip(whole, listed)
     )
-    return count, total, squares
+    return Unlisted(data.zero_weight, count, total, squares)
 
 
 @dataclass(frozen=True)
@@ -58,7 +66,7 @@ class Target:
         if self.zeros is None:
             return self.weight, self.pull
         assert isinstance(self.data, Listed)
-        listed = self.data.listed
+        listed = self.data.listed.astype(self.weight.dtype)
         return self.weight - listed * self.zeros.weight, self.pull - listed * self.zeros.pull
 
     def row_systems(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
@@ -84,3 +92,12 @@ class Target:
         if self.zeros is not None:
             image += self.zeros.weight * tucker(core, [gram(a) for a in factors])
         return self.gain * image
+
+    def inner(self, left: tuple[Array, Factors], right: tuple[Array, Factors]) -> Array:
+        """The weighted inner product of two Tucker tensors."""
+        terms = self._stored()[0] * self.data.model(*left) * self.data.model(*right)
+        total = self.data.gather(jnp.sum(terms))
+        if self.zeros is not None:
+            crossed = [einsum("ia,ib->ab", a, b) for a, b in zip(left[1], right[1])]
+            total += self.zeros.weight * jnp.sum(left[0] * tucker(right[0], crossed))
+        return self.gain * total

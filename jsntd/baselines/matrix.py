@@ -7,7 +7,7 @@ from typing import Any
 from jsntd.baselines.results import MatrixResult
 from jsntd.baselines.rowwise import Rowwise
 from jsntd.baselines.trials import check_one_rank, fit_trials, one_mask, read_trials
-from jsntd.fitting.setup import Model
+from jsntd.fitting.model import Model
 
 
 def fit_matrix_batch(
@@ -28,7 +28,7 @@ def fit_matrix_batch(
     trials = read_trials(data, mask, noise)
     shape = trials[0].shape
     rank = check_one_rank(rank, min(shape[0], trials[0][0].size), "the first unfolding")
-    model = Model(rank, noise, sparsity, ridge=ridge, max_iter=max_iter, tol=tol)
+    model = Model.of(locals())
     # A matrix product is a t-product with tubes of length 1.
     unfolded = [trial.reshape(shape[0], -1).T[:, :, None].copy() for trial in trials]
     results = []

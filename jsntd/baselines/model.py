@@ -17,10 +17,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.admm.likelihood import split_likelihood, stiffness
-from jsntd.admm.problem import Misfit, Problem
+from jsntd.admm.problem import Method, Misfit, Problem
 from jsntd.admm.state import State
-from jsntd.data.observations import Observations, static
-from jsntd.noise import Laplace
+from jsntd.data.observations import Observations
+from jsntd.pytrees import static
 from jsntd.tensor import Factors, divide, einsum, identity_like
 
 _KNEE = 2.0  # in ridges
@@ -76,7 +76,7 @@ class Inner(NamedTuple):
         precision: what a weight of 1 in the target is, in nats per squared unit.
     """
 
-    dual: Array
+    dual: Array | None
     own_duals: tuple[Array, ...]
     precision: Array
 
@@ -88,26 +88,28 @@ def _reweighted(problem: Problem, state: State) -> tuple[State, tuple[Array, Arr
     pulls the size of the residuals, so that a ridge removes as much noise as under least squares.
     """
     data = problem.data
-    (_, _, scale, _), misfit = split_likelihood(problem, state)
+    _, step, misfit = split_likelihood(problem, state)
+    scale = step.scale
     sizes = jnp.abs(data.values - data.model(state.scaled_core, state.factors))
     weight = jnp.where(data.observed, 1 / (scale * jnp.maximum(sizes, _ROUNDING * scale)), 0)
     sizes += jnp.finfo(scale.dtype).eps * scale  # a perfect fit must not give 0 / 0
     usual = jnp.sqrt(data.total((weight * sizes) ** 2) / data.total(sizes**2))
     usual *= problem.count / data.values.size
-    state = replace(state, scale=scale, inner=state.inner._replace(precision=usual))
+    inner = state.inner._replace(precision=usual)
+    state = replace(state, scale=scale, parameter=step.parameter, inner=inner)
     return state, (weight / usual, weight / usual * data.values), misfit
 
 
 def weighted_target(problem: Problem, state: State) -> tuple[State, tuple[Array, Array], Misfit]:
     """The likelihood's step, as each entry's weight and pull, on the scale of least squares."""
-    if type(problem.noise) is Laplace:
+    if problem.noise.kinked:
         return _reweighted(problem, state)
-    (target, dual, scale, _), misfit = split_likelihood(problem, state)
-    usual = target.weight.mean().clip(jnp.finfo(scale.dtype).tiny ** 0.5) / stiffness(
+    target, step, misfit = split_likelihood(problem, state)
+    usual = target.weight.mean().clip(jnp.finfo(step.scale.dtype).tiny ** 0.5) / stiffness(
         problem, state
     )
-    inner = state.inner._replace(dual=dual, precision=target.gain * usual)
-    state = replace(state, scale=scale, inner=inner)
+    inner = state.inner._replace(dual=step.dual, precision=target.gain * usual)
+    state = replace(state, scale=step.scale, parameter=step.parameter, inner=inner)
     return state, (target.weight / usual, target.pull / usual), misfit
 
 
@@ -127,7 +129,7 @@ def ridge_matrices(problem: Problem, grams: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class TwoFactorMethod:
+class TwoFactorMethod(Method):
     """The base of both methods. A distinct `tag` keeps JAX from taking one for the other."""
 
     tag: str = static("")
@@ -138,9 +140,6 @@ class TwoFactorMethod:
     def update_estimate(self, problem: Problem, state: State) -> tuple[State, Any, Misfit]:
         return weighted_target(problem, state)
 
-    def update_blocks(self, problem: Problem, state: State, target: Any) -> State:
-        raise NotImplementedError
-
     def measure_change(self, problem: Problem, old: State, new: State) -> tuple[Array, Array]:
         """The change is written as one product of small terms, which does not cancel."""
         (a, b), (new_a, new_b), settings = old.factors, new.factors, problem.settings
@@ -150,7 +149,3 @@ class TwoFactorMethod:
         size, unknowns = _squared_norm(a, b), float(problem.unknowns)
         error = jnp.sqrt(unknowns / jnp.maximum(new.inner.precision * size, unknowns))
         return jnp.sqrt(divide(moved, size)), jnp.maximum(settings.tol, settings.precision * error)
-
-    def update_constraints(self, problem: Problem, state: State) -> State:
-        """The factors are feasible already, and the shrinkage balances their scales."""
-        return state

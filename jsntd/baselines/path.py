@@ -11,16 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsntd.admm.likelihood import needs_dual, overall_mean
+from jsntd.admm.likelihood import first_dual, overall_mean
 from jsntd.admm.problem import Problem, Settings
-from jsntd.admm.state import State, Status, new_state, select
+from jsntd.admm.state import State, Status, new_state
 from jsntd.baselines.model import Inner, TwoFactorMethod
 from jsntd.data.observations import scatter_uniform
-from jsntd.fitting.holdout import Split, compare, draw_split, training
-from jsntd.fitting.runner import Runner
-from jsntd.fitting.search import Outcome, Plan, Search
-from jsntd.noise import Gaussian, Laplace
+from jsntd.noise import Gaussian
+from jsntd.pytrees import select
+from jsntd.running.runner import HostRunner
 from jsntd.tensor import Factors
+from jsntd.tuning.holdout import Split, compare, draw_split, training
+from jsntd.tuning.search import Outcome, Plan, Search
 
 _FIRST, _RIDGE, _SPARSITY = 0, 1, 2  # further phases are further tries of the sparsity
 _DONE = _SPARSITY + 2
@@ -51,10 +52,10 @@ def _random_factors(problem: Problem, seed: Array) -> Factors:
 
 def _first_state(problem: Problem, seed: Array) -> State:
     dense, sparse = _random_factors(problem, seed)
-    zero, full = jnp.zeros((), dense.dtype), jnp.zeros_like(problem.data.values)
+    zero = jnp.zeros((), dense.dtype)
     assert isinstance(problem.method, TwoFactorMethod)
     duals = problem.method.first_duals(problem, (dense, sparse))
-    inner = Inner(full if needs_dual(problem) else zero, duals, zero)
+    inner = Inner(first_dual(problem), duals, zero)
     return new_state(zero + 1, (dense, sparse), problem.unit, inner, problem.capacity)
 
 
@@ -76,18 +77,18 @@ def _review(
     on_ridge = phase < _SPARSITY
     # Less ridge has to earn its place. Zeros are worth having, so they need only do no harm.
     better = jnp.where(
-        on_ridge, (score.excess < 0) | ~plan.tune_ridge, score.excess <= score.error / 4
+        on_ridge, (score.excess < 0) | ~problem.choose.ridge, score.excess <= score.error / 4
     )
     keep = (phase == _FIRST) | (better & (state.status != Status.NON_FINITE) & (phase < _DONE))
     best, chosen, loss = select(keep, (state, tried, score.loss), search[:3])
 
-    floor = jnp.where(plan.tune_ridge, 0, given.ridge).clip(_FIRST_RIDGE / 2**_HALVINGS)
+    floor = jnp.where(problem.choose.ridge, 0, given.ridge).clip(_FIRST_RIDGE / 2**_HALVINGS)
     # A tie may be a plateau between components, unless the ridge is far below what is left to fit.
     left = state.scale * jax.lax.rsqrt(problem.mean_square)
     tie = (score.excess <= score.error) & (tried.ridge > _PLATEAU * left)
     descend = on_ridge & (keep | tie) & (tried.ridge > floor)
     priced = jnp.where(on_ridge, _SPARSITY, jnp.where(keep, _DONE, jnp.minimum(phase + 1, _DONE)))
-    following = jnp.where(plan.tune_sparsity, priced, _DONE)
+    following = jnp.where(problem.choose.sparsity, priced, _DONE)
     following = jnp.where(descend, _RIDGE, following).astype(jnp.int32)
     price = jnp.where(on_ridge, _FIRST_PRICE, tried.sparsity / _CUT)
     trying = chosen._replace(
@@ -103,8 +104,8 @@ def _review(
     )
 
 
-def _first_search(problem: Problem, plan: Plan, state: State, ridge: Array) -> Search:
-    ridge = jnp.where(plan.tune_ridge, 0, problem.settings.ridge).clip(ridge)
+def _first_search(problem: Problem, state: State, ridge: Array) -> Search:
+    ridge = jnp.where(problem.choose.ridge, 0, problem.settings.ridge).clip(ridge)
     steps = int(np.clip(_STAGE_WORK // problem.data.values.size, *_STAGE_ITER))
     first = problem.with_settings(
         ridge=ridge, sparsity=0, precision=_STAGE_PRECISION, max_iter=steps
@@ -112,47 +113,49 @@ def _first_search(problem: Problem, plan: Plan, state: State, ridge: Array) -> S
     return Search(state, first, problem.unit, first, jnp.int32(_FIRST))
 
 
-def _last_settings(problem: Problem, plan: Plan, search: Search) -> Settings:
+def _last_settings(problem: Problem, search: Search) -> Settings:
     given, chosen = problem.settings, search.chosen
     return given._replace(
-        ridge=jnp.where(plan.tune_ridge, chosen.ridge, given.ridge),
-        sparsity=jnp.where(plan.tune_sparsity, chosen.sparsity, given.sparsity),
+        ridge=jnp.where(problem.choose.ridge, chosen.ridge, given.ridge),
+        sparsity=jnp.where(problem.choose.sparsity, chosen.sparsity, given.sparsity),
     )
 
 
-def _no_worse(problem: Problem, split: Split, plan: Plan, state: State, best: State) -> State:
+def _no_worse(problem: Problem, split: Split, state: State, best: State) -> State:
     """Go back to the tuned fit if a last stage that did not converge has drifted off."""
     score = compare(problem, split, state, best)
     drifted = (score.excess > 2 * score.error) & ~state.converged
-    drifted &= plan.tune_ridge & plan.tune_sparsity
+    drifted &= problem.choose.ridge & problem.choose.sparsity
     return replace(state, factors=select(drifted, best.factors, state.factors), inner=None)
 
 
 def _walk(
-    run: Runner, problem: Problem, split: Split, plan: Plan, state: State, ridge: Array
+    run: HostRunner, problem: Problem, split: Split, plan: Plan, state: State, ridge: Array
 ) -> Search:
     """Follow the path down from `ridge`, on the training entries."""
     train = training(problem, split)
-    search, more = run(_first_search, problem, plan, state, ridge), True
+    search, more = run(_first_search, problem, state, ridge), True
     while more:
-        state = run.stage("tuning", replace(train, settings=search.trying), state, keep=False)
+        state = run.stage("tuning", replace(train, settings=search.trying), state, offer=False)
         search, state, flags = run(_review, problem, split, plan, search, state)
         more = run.any(flags)
     return search
 
 
-def run_path(run: Runner, problem: Problem, plan: Plan) -> Outcome:
+def run_path(run: HostRunner, problem: Problem, plan: Plan) -> Outcome:
     """Follow the path on nine tenths of the entries, and finish on all of them."""
-    kinked = type(problem.noise) is Laplace
-    smooth = replace(problem, noise=Gaussian(problem.noise.scale)) if kinked else problem
-    split = run(draw_split, smooth, plan.split_seed)
+    kinked = problem.noise.kinked
+    smooth = replace(problem, noise=Gaussian(problem.noise.given)) if kinked else problem
+    split = run(draw_split, smooth, plan.split_seed, run.each(True))
     state = run(_first_state, training(smooth, split), plan.start_seed)
     ridge = run.each(problem.unit.dtype.type(_FIRST_RIDGE))
     if kinked:
         # A fit under a kinked loss is slow to move far, so least squares leads the way.
-        led = _walk(run, smooth, split, plan._replace(tune_sparsity=run.each(False)), state, ridge)
-        state, ridge = led.best, led.chosen.ridge
+        ridge_only = replace(smooth, choose=smooth.choose._replace(sparsity=run.each(False)))
+        led = _walk(run, ridge_only, split, plan, state, ridge)
+        inner = led.best.inner._replace(dual=run(first_dual, problem))
+        state, ridge = replace(led.best, inner=inner), led.chosen.ridge
     search = _walk(run, problem, split, plan, state, ridge)
-    settings = run(_last_settings, smooth, plan, search)
+    settings = run(_last_settings, smooth, search)
     state = run.stage("fitting", replace(problem, settings=settings), search.best)
-    return Outcome(run(_no_worse, problem, split, plan, state, search.best), settings, search.loss)
+    return Outcome(run(_no_worse, problem, split, state, search.best), settings, search.loss)

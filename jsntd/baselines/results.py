@@ -1,15 +1,16 @@
 """What the comparison methods return."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jsntd.admm.state import History, Status
+from jsntd.fitting.decomposition import Finished
+from jsntd.noise import Noise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TwoFactors:
+class TwoFactors(Finished):
     """A tensor as a product of two nonnegative factors. The other fields are those of `Result`.
 
     Attributes:
@@ -23,7 +24,7 @@ class TwoFactors:
     shape: tuple[int, ...]
     status: Status
     history: History
-    noise: Any
+    noise: Noise
     sparsity: float
     ridge: float
     held_out_loss: float | None
@@ -32,20 +33,11 @@ class TwoFactors:
     def rank(self) -> int:
         return len(self.sparse)
 
-    @property
-    def converged(self) -> bool:
-        return self.status == Status.CONVERGED
-
-    @property
-    def n_iter(self) -> int:
-        """The steps of the final stage, which is the one on all entries."""
-        return len(self.history.change)
-
     def __repr__(self) -> str:
         return (
             f"{type(self).__name__}(shape={self.shape}, rank={self.rank}, "
             f"{np.mean(self.sparse == 0):.0%} zeros in the sparse factor, "
-            f"{self.status.name.lower()} after {self.n_iter} steps)"
+            f"{self._ending()})"
         )
 
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.admm.problem import Problem
-from jsntd.admm.rows import diagonals, solve_rows
+from jsntd.admm.rows import solve_rows
 from jsntd.admm.state import State
 from jsntd.baselines.model import TwoFactorMethod, ridge_matrices
-from jsntd.data.observations import static
-from jsntd.tensor import divide, einsum, pair_products, pair_table, take
+from jsntd.pytrees import static
+from jsntd.tensor import diagonals, divide, einsum, pair_products, pair_table, take
 
 _SWEEPS = 3
 _OVERSHOOT = 0.3

@@ -6,7 +6,7 @@ from typing import Any
 from jsntd.baselines.results import TProductResult
 from jsntd.baselines.trials import check_one_rank, fit_trials, one_mask, read_trials
 from jsntd.baselines.tubal import TProduct
-from jsntd.fitting.setup import Model
+from jsntd.fitting.model import Model
 
 
 def fit_tproduct_batch(
@@ -31,7 +31,7 @@ def fit_tproduct_batch(
             "stack any further modes along the third with reshape"
         )
     rank = check_one_rank(rank, min(shape[:2]), "a frontal slice")
-    model = Model(rank, noise, sparsity, ridge=ridge, max_iter=max_iter, tol=tol)
+    model = Model.of(locals())
     return fit_trials(trials, TProduct(), model, restarts, seed, progress)
 
 

@@ -12,16 +12,22 @@ from jsntd.baselines.model import Tubes, TwoFactorMethod
 from jsntd.baselines.path import run_path
 from jsntd.baselines.results import TProductResult
 from jsntd.data.entries import Entries
-from jsntd.data.inputs import as_labelled, checked_mask, traced, working_dtype
+from jsntd.data.inputs import as_labelled, checked_mask, working_dtype
 from jsntd.data.labelled import Labelled
+from jsntd.data.readings import checked_readings
 from jsntd.fitting import options
 from jsntd.fitting.batch_result import per_trial_masks
-from jsntd.fitting.jobs import Job, prepare
-from jsntd.fitting.memory import memory_limit, refuse_above
-from jsntd.fitting.reports import ConvergenceWarning, progress_bar, warn
-from jsntd.fitting.runner import Runner
-from jsntd.fitting.search import Outcome
-from jsntd.fitting.setup import Model, checked_readings
+from jsntd.fitting.finish import common_fields
+from jsntd.fitting.jobs import Job, Trial, prepare
+from jsntd.fitting.model import Model
+from jsntd.fitting.warning import ConvergenceWarning, warn
+from jsntd.noise import check_noise, likelihood
+from jsntd.pytrees import lane, traced
+from jsntd.running.memory import refuse_above
+from jsntd.running.mesh import placement
+from jsntd.running.progress import progress_bar
+from jsntd.running.runner import HostRunner
+from jsntd.tuning.search import Outcome
 
 _CHUNK = {"cpu": 2**17}  # entries in one batch; on a CPU more fall out of cache
 _ACCELERATOR_CHUNK = 2**24
@@ -41,7 +47,7 @@ def read_trials(data: Any, mask: Any, noise: Any) -> list[np.ndarray]:
     options.check_shape(shape)
     for source, own in zip(sources, per_trial_masks(mask, len(sources), len(shape))):
         dtype = working_dtype(source)
-        readings = checked_readings(source, own, options.check_noise(noise))
+        readings = checked_readings(source, own, likelihood(check_noise(noise)))
         trials.append(np.where(readings.observed, readings.values, np.nan).astype(dtype))
     return trials
 
@@ -80,14 +86,13 @@ def _run(jobs: Sequence[Job], progress: Any) -> list[Outcome]:
     with progress_bar(progress) as report:
         for first in range(0, len(jobs), size):
             chunk = jobs[first : first + size]
-            lanes = [(job.problem, job.plan) for job in chunk]
+            lanes = [job.task for job in chunk]
             lanes += lanes[-1:] * (size - len(chunk))
-            run = Runner(size if size > 1 else None, report)
+            run = HostRunner(size if size > 1 else None, report)
             problem, plan = jax.tree.map(lambda *a: np.stack(a), *lanes) if size > 1 else lanes[0]
             problem = replace(problem, data=run.place(problem.data))
             found = run.fetch(run_path(run, problem, plan))
-            for lane in range(len(chunk)):
-                outcomes.append(jax.tree.map(lambda a, i=lane: a[i], found) if size > 1 else found)
+            outcomes += [lane(found, k) if size > 1 else found for k in range(len(chunk))]
     return outcomes
 
 
@@ -100,22 +105,15 @@ def _warn_of_stops(results: Sequence[TProductResult]) -> None:
 
 
 def _result(job: Job, outcome: Outcome) -> TProductResult:
-    """The factors in the data's units. A rank-1 Tucker result converts the other fields."""
+    """The factors in the data's units."""
     shape, (dense, sparse) = job.problem.data.shape, map(np.asarray, outcome.state.factors)
-    ones: Any = np.ones((1, 1, 1)), tuple(np.ones((n, 1)) for n in shape)
-    flat = replace(outcome.state, scaled_core=ones[0], factors=ones[1])
-    fields = job.result(outcome._replace(state=flat))
     peaks = dense.max((0, 2))
     return TProductResult(
         dense / np.where(peaks > 0, peaks, 1)[None, :, None],
         sparse * peaks[:, None, None] * np.asarray(job.problem.unit),
         shape,
-        fields.status,
-        fields.history,
-        fields.noise,
-        fields.sparsity[1],
-        fields.ridge,
-        fields.held_out_loss,
+        sparsity=float(outcome.settings.sparsity[1]),
+        **common_fields(job.problem, outcome, job.trial.model),
     )
 
 
@@ -128,17 +126,16 @@ def fit_trials(
     progress: Any,
 ) -> tuple[TProductResult, ...]:
     """Fit third-order arrays of one shape. `model.rank` is the tubal rank."""
+    rank = options.check_count("rank", model.rank)
     if not options.is_auto(model.sparsity):
         options.check_number("sparsity", model.sparsity, float)
-    limit, first = memory_limit(None, on_device=True), trials[0]
-    row_grams = 3 * model.rank**2 * len(first) * first.itemsize
-    refuse_above(
-        limit, _COPIES * first.nbytes + row_grams, "this fit", "use a smaller tensor or rank"
-    )
-    jobs = [prepare(Labelled(y), None, replace(model, rank=1), seed, limit) for y in trials]
-    starts = range(options.check_count("restarts", restarts))
-    posed = [_with_method(job, method, model.rank) for job in jobs]
-    outcomes = iter(_run([job.restart(number) for job in posed for number in starts], progress))
+    first, starts = trials[0], range(options.check_count("restarts", restarts))
+    needed = _COPIES * first.nbytes + 3 * rank**2 * len(first) * first.itemsize
+    with placement(None, None) as place:
+        refuse_above(place.limit, needed, "this fit", "use a smaller tensor or rank")
+        jobs = [prepare(Trial(Labelled(y), None, model, seed).at_rank(1), place) for y in trials]
+        posed = [_with_method(job, method, rank) for job in jobs]
+        outcomes = iter(_run([job.restart(number) for job in posed for number in starts], progress))
     results = tuple(
         _result(job, min((next(outcomes) for _ in starts), key=lambda found: found.loss or 0))
         for job in jobs

@@ -22,7 +22,7 @@ from jsntd.baselines.model import (
     to_tubes,
     weighted_target,
 )
-from jsntd.data.observations import static
+from jsntd.pytrees import static
 from jsntd.tensor import Factors, divide, identity_like
 
 Aim = tuple[Array, Array]  # the Fourier slices to fit, and the one weight of all entries

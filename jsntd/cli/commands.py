@@ -57,8 +57,8 @@ def _noise(name: str | None, scale: float | None, start: Any) -> Any:
             f"the model's noise is a user's own {start.noise.name}, whose code is not in the "
             "file; give --noise, or go on in Python"
         )
-    if scale is not None and kind is NAMED["poisson"]:
-        raise ValueError("Poisson noise has no scale; leave out --noise-scale")
+    if scale is not None and kind.parameter is None:
+        raise ValueError(f"{kind.__name__} noise has no scale; leave out --noise-scale")
     return kind() if scale is None else kind(scale)
 
 

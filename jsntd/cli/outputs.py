@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING
 import click
 
 import jsntd
+from jsntd.atomic import check_writable, replacing
 from jsntd.cli import stopping
 from jsntd.data.labelled import Labelled
 from jsntd.extras import require
 from jsntd.io import export, folders, images
-from jsntd.io.atomic import check_writable, replacing
 from jsntd.io.cells import files_in
 from jsntd.io.guards import spell
 
@@ -97,7 +97,7 @@ class Outputs:
 
     def check_sizes(self, shape: tuple[int, ...]) -> None:
         """Refuse a whole tensor that memory, the disk or the format would not hold."""
-        from jsntd.fitting.memory import memory_limit, refuse_above
+        from jsntd.running.memory import memory_limit, refuse_above
 
         for flag, path in self.paths.items():
             if flag in _PEAK:

@@ -62,7 +62,7 @@ def of_data(source: Labelled) -> str:
 
 def of_model(result: "Result") -> str:
     """The settings and the outcome of a fit."""
-    from jsntd.io.saved_noise import describe
+    from jsntd.noise.saved import describe
 
     noise, parameters = describe(result.noise)
     for name, value in parameters.items():

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsntd.data.observations import Observations, static
+from jsntd.data.observations import Observations
+from jsntd.pytrees import static
 from jsntd.tensor import (
     Factors,
     along,

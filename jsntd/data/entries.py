@@ -5,17 +5,22 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
+
+from jsntd.pytrees import bare_instance, library, traced
 
 
 def check_indices(indices: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     """`indices` as an (m, d) integer array within `shape`; an error names the first bad row."""
-    found = np.asarray(indices)
+    found = library(indices).asarray(indices)
     if found.ndim != 2 or found.shape[1] != len(shape):
         raise ValueError(
             f"indices has shape {found.shape}; give one row per entry, (m, {len(shape)})"
         )
+    if traced(found):
+        return found
     whole = found.dtype.kind in "iu" or (found.dtype.kind == "f" and (found == found.round()).all())
     if not whole:
         raise ValueError(f"indices must be whole numbers, but holds other {found.dtype} values")
@@ -40,9 +45,10 @@ def _refuse_repeats(indices: np.ndarray) -> None:
         )
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Entries:
-    """A tensor given as a list of its entries.
+    """A tensor given as a list of its entries. It is a pytree of its indices and values.
 
     Args:
         indices: (m, d) integers, from 0, none repeated.
@@ -67,18 +73,33 @@ class Entries:
         where = check_indices(indices, lengths)
         if isinstance(values, np.ma.MaskedArray):
             values = np.ma.filled(values.astype(float), np.nan)
-        listed = np.asarray(values)
+        listed = library(values).asarray(values)
         if listed.shape != where.shape[:1]:
             raise ValueError(
                 f"values has shape {listed.shape}; give one value per row of indices, {len(where)}"
             )
-        _refuse_repeats(where)
+        if not traced(where):
+            _refuse_repeats(where)
         vars(self).update(indices=where, values=listed, shape=lengths, unlisted=unlisted)
+
+    def tree_flatten(self) -> tuple[tuple[np.ndarray, ...], tuple[tuple[int, ...], str]]:
+        return (self.indices, self.values), (self.shape, self.unlisted)
+
+    @classmethod
+    def tree_unflatten(
+        cls, kind: tuple[tuple[int, ...], str], leaves: Sequence[np.ndarray]
+    ) -> "Entries":
+        return bare_instance(
+            cls, indices=leaves[0], values=leaves[1], shape=kind[0], unlisted=kind[1]
+        )
 
     def to_dense(self) -> np.ndarray:
         """The whole tensor, with NaN for what is missing."""
         fill = np.nan if self.unlisted == "missing" else 0
-        dense = np.full(self.shape, fill, np.result_type(self.values, np.float32))
+        xp = library(self)
+        dense = xp.full(self.shape, fill, xp.result_type(self.values, np.float32))
+        if traced(self):
+            return dense.at[tuple(self.indices.T)].set(self.values)
         dense[tuple(self.indices.T)] = self.values
         return dense
 

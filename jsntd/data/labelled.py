@@ -133,6 +133,24 @@ def wrap_factor(matrix: np.ndarray, mode: int, origin: Origin) -> Any:
     return to_xarray(matrix, dims, origin.coords) if origin.from_xarray else matrix
 
 
+def plain(labels: Any) -> np.ndarray:
+    """Labels as numbers, times or text, which NumPy stores without pickling."""
+    found = np.asarray(labels)
+    if found.ndim == 1 and found.dtype.kind in "biufUSMm":
+        return found
+    if all(isinstance(label, (int, float, np.number)) for label in labels):
+        numbers = np.array(list(labels))
+        if numbers.dtype != object:
+            return numbers
+    return np.array([str(label) for label in labels], str)
+
+
+def own_labels(source: Origin, mode: int) -> np.ndarray | None:
+    """The labels along a mode, if it has any."""
+    labels = source.coords.get(source.dims[mode]) if source.dims else None
+    return None if labels is None else plain(labels)
+
+
 def _same(first: np.ndarray, second: np.ndarray) -> bool:
     labels = [np.asarray(first), np.asarray(second)]
     if {part.dtype.name for part in labels} == {"float32", "float64"}:

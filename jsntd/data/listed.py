@@ -1,54 +1,107 @@
 """Observations held as a list of entries. Time and memory follow the length of the list."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jsntd.data.observations import Observations
+from jsntd.pytrees import Tree
 from jsntd.tensor import Factors, einsum, pair_products, pair_table, take, tucker_rows
 
-_CHUNK = 8192  # entries at a time: their partial contractions then stay in cache
-_CHUNK_ELEMENTS = 2**22
+
+class _Chunking(NamedTuple):
+    """The most entries to take at once, the most elements of a temporary, and whether to sort."""
+
+    entries: int
+    elements: int
+    sort: bool
 
 
-def chunk_length(rank: tuple[int, ...]) -> int:
-    """How many entries to handle at once, a power of two."""
-    per_entry = max(math.prod(rank) // min(rank), max(rank) ** 2)
-    return min(_CHUNK, 2 ** max(0, int(math.log2(_CHUNK_ELEMENTS / per_entry))))
+# On a CPU a chunk's partial contractions stay in cache, and a scatter is a plain loop.
+_CPU = _Chunking(2**13, 2**22, sort=False)
+# An accelerator needs many entries to be busy, and its threads would contend for a row's sums.
+_ACCELERATOR = _Chunking(2**20, 2**27, sort=True)
+_LENGTHS_PER_OCTAVE = 16
 
 
 def padded_length(count: int) -> int:
-    """A length that every chunk divides. Lists of nearly equal length then share a program."""
-    return -(-count // _CHUNK) * _CHUNK if count > _CHUNK else 2 ** max(count - 1, 1).bit_length()
+    """A length that chunks divide. Lists of nearly equal length then share a program."""
+    octave = 2 ** max(count - 1, 1).bit_length()
+    grain = min(octave, max(_CPU.entries, octave // (2 * _LENGTHS_PER_OCTAVE)))
+    return max(1, -(-count // grain)) * grain
+
+
+def _chunk_length(chunking: _Chunking, rank: tuple[int, ...], count: int) -> int:
+    per_entry = max(math.prod(rank) // min(rank), max(rank) ** 2)
+    most = min(chunking.entries, 2 ** max(0, int(math.log2(chunking.elements / per_entry))))
+    return count if count <= most else math.gcd(count, most)
 
 
 def _rows(factors: Factors, index: Array) -> list[Array]:
     return [take(factor, at).T for factor, at in zip(factors, index)]
 
 
-def _scan(step: Callable[..., Any], start: Any, rank: tuple[int, ...], *arrays: Array) -> Any:
-    """`lax.scan` of `step(carry, *chunks)` along the arrays' last axis."""
-    count = arrays[0].shape[-1]
-    length = min(chunk_length(rank), count)
+def _scan(
+    step: Callable[..., tuple[Tree, Array | None]],
+    start: Tree,
+    rank: tuple[int, ...],
+    index: Array,
+    *arrays: Array,
+    by: int | None = None,
+) -> tuple[Tree, Array]:
+    """`lax.scan` of `step(carry, is_sorted, index, *arrays)` over chunks sized for the back end.
 
-    def visit(carry: Any, offset: Array) -> Any:
-        return step(carry, *(jax.lax.dynamic_slice_in_dim(a, offset, length, -1) for a in arrays))
+    Where the back end gains by it, each chunk is sorted by its indices along mode `by`.
+    """
 
-    return jax.lax.scan(visit, start, jnp.arange(0, count, length, dtype=jnp.int32))
+    def scan(chunking: _Chunking) -> tuple[Tree, Array]:
+        length = _chunk_length(chunking, rank, index.shape[-1])
+        # Chunks are counted, not entries, whose offsets could pass 2^31.
+        parts = [a.reshape(*a.shape[:-1], -1, length) for a in (index, *arrays)]
+
+        def visit(carry: Tree, number: Array) -> tuple[Tree, Array | None]:
+            chunks = [jax.lax.dynamic_index_in_dim(a, number, -2, keepdims=False) for a in parts]
+            if is_sorted := chunking.sort and by is not None:
+                order = jnp.argsort(chunks[0][by])
+                chunks = [take(chunk.T, order).T for chunk in chunks]
+            return step(carry, is_sorted, *chunks)
+
+        end, found = jax.lax.scan(visit, start, jnp.arange(parts[0].shape[-2], dtype=jnp.int32))
+        return end, jax.tree.map(jnp.ravel, found)
+
+    return jax.lax.platform_dependent(
+        cpu=functools.partial(scan, _CPU), default=functools.partial(scan, _ACCELERATOR)
+    )
 
 
 def values_at(core: Array, factors: Factors, index: Array) -> Array:
     """The Tucker tensor at a (d, m) array of indices, with m a `padded_length`."""
 
-    def step(_: None, at: Array) -> tuple[None, Array]:
-        return None, tucker_rows(core, _rows(factors, at))
+    def step(carry: None, _: bool, at: Array) -> tuple[None, Array]:
+        return carry, tucker_rows(core, _rows(factors, at))
 
-    return _scan(step, None, core.shape, index)[1].reshape(-1)
+    return _scan(step, None, core.shape, index)[1]
+
+
+def predict(core: Array, factors: Factors, indices: Array) -> Array:
+    """The Tucker tensor at an (m, d) array of indices. One out of range gives NaN."""
+    shape = jnp.array([len(factor) for factor in factors], indices.dtype)[None]
+    inside = (indices >= 0) & (indices < shape)
+    extra = padded_length(len(indices)) - len(indices)
+    index = jnp.pad(jnp.where(inside, indices, 0).T, ((0, 0), (0, extra)))
+    return jnp.where(inside.all(1), values_at(core, factors, index)[: len(indices)], jnp.nan)
+
+
+def _add_rows(sums: Array, rows: Array, terms: Array, is_sorted: bool) -> Array:
+    return sums.at[rows].add(
+        terms, mode="promise_in_bounds", wrap_negative_indices=False, indices_are_sorted=is_sorted
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -70,20 +123,19 @@ class Listed(Observations):
     ) -> tuple[Array, Array]:
         length, size = factors[mode].shape
 
-        def step(sums: Array, at: Array, w: Array, p: Array) -> tuple[Array, None]:
+        def step(sums: Array, is_sorted: bool, at: Array, w: Array, p: Array) -> tuple[Array, None]:
             design = tucker_rows(core, _rows(factors, at), mode)
             terms = jnp.concatenate([pair_products(design) * w[None], design * p[None]])
-            own = sums.at[at[mode]]
-            return own.add(terms.T, mode="promise_in_bounds", wrap_negative_indices=False), None
+            return _add_rows(sums, at[mode], terms.T, is_sorted), None
 
         start = jnp.zeros((length, size * (size + 3) // 2), core.dtype)
-        sums = self.gather(_scan(step, start, core.shape, self.index, weight, pull)[0]).T
+        sums = self.gather(_scan(step, start, core.shape, self.index, weight, pull, by=mode)[0]).T
         return take(sums, pair_table(size)), sums[-size:]
 
     def project(self, pull: Array, factors: Factors) -> Array:
         rank = tuple(factor.shape[1] for factor in factors)
 
-        def step(sums: Array, at: Array, p: Array) -> tuple[Array, None]:
+        def step(sums: Array, _: bool, at: Array, p: Array) -> tuple[Array, None]:
             *rows, last = _rows(factors, at)
             partial = p[None]
             for row in rows:

@@ -1,18 +1,14 @@
 """What the solver asks of its data, however that is stored."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
+from jsntd.pytrees import Tree, static
 from jsntd.tensor import Factors
-
-
-def static(default: Any = None) -> Any:
-    """A dataclass field that is part of the compiled program, not a traced leaf."""
-    return field(default=default, metadata={"static": True})
 
 
 def _mix(bits: Array) -> Array:
@@ -22,7 +18,7 @@ def _mix(bits: Array) -> Array:
     return bits ^ (bits >> 16)
 
 
-def scatter_uniform(seed: Array, coordinates: list[Array], dtype: Any) -> Array:
+def scatter_uniform(seed: Array, coordinates: list[Array], dtype: DTypeLike) -> Array:
     """A number in (0, 1) that looks random and depends only on the seed and the coordinates.
 
     Unlike a stream of random numbers, it is the same for every storage and every sharding.
@@ -54,7 +50,7 @@ class Observations:
     shape: tuple[int, ...] = static(())
     axes: tuple[str, ...] = static(())
 
-    def gather(self, partial: Any) -> Any:
+    def gather(self, partial: Tree) -> Tree:
         """Add up the devices' partial sums."""
         return jax.lax.psum(partial, self.axes) if self.axes else partial
 

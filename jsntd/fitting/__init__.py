@@ -1,1 +1,1 @@
-"""From checked input to a result: the start, the stages, the tuning."""
+"""The host's edge: check the arguments, run the stages, and build a `Result`."""

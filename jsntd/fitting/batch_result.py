@@ -9,18 +9,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jsntd.admm.state import History
-from jsntd.fitting.memory import memory_limit, refuse_above
+from jsntd.data.inputs import Data
 from jsntd.fitting.result import Result
+from jsntd.noise import Noise
+from jsntd.pytrees import library
+from jsntd.running.memory import memory_limit, refuse_above
 
 
-def _stacked(name: str) -> Any:
-    def get(batch: "BatchResult") -> Any:
+def _stacked(name: str) -> property:
+    def get(batch: "BatchResult") -> np.ndarray | None:
         values = [getattr(trial, name) for trial in batch]
-        return None if any(value is None for value in values) else np.array(values)
+        return None if any(value is None for value in values) else library(values).array(values)
 
     return property(get, doc=f"`Result.{name}` of every trial.")
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchResult:
     """The fields of `Result`, with a leading trial axis. `batch[i]` is one trial's `Result`."""
@@ -52,11 +56,13 @@ class BatchResult:
 
     @property
     def factors(self) -> list[np.ndarray]:
-        return [np.stack(mode) for mode in zip(*(trial.matrices for trial in self))]
+        return [library(mode).stack(mode) for mode in zip(*(trial.matrices for trial in self))]
 
     @property
-    def noise(self) -> Any:
-        return jax.tree.map(lambda *leaves: np.array(leaves), *(trial.noise for trial in self))
+    def noise(self) -> Noise:
+        return jax.tree.map(
+            lambda *leaves: library(leaves).array(leaves), *(trial.noise for trial in self)
+        )
 
     @property
     def history(self) -> History:
@@ -70,7 +76,7 @@ class BatchResult:
             *(np.stack([*map(padded, rows)]) for rows in zip(*(t.history for t in self)))
         )
 
-    def _dense(self, compute: Callable[[int], Any], max_memory: float | None) -> np.ndarray:
+    def _dense(self, compute: Callable[[int], np.ndarray], max_memory: float | None) -> np.ndarray:
         first = self.trials[0]
         refuse_above(
             memory_limit(max_memory, on_device=False),
@@ -78,7 +84,8 @@ class BatchResult:
             f"{len(self)} tensors of shape {first.shape}",
             "take one trial at a time, or use predict(indices)",
         )
-        return np.stack([compute(trial) for trial in range(len(self))])
+        found = [compute(trial) for trial in range(len(self))]
+        return library(found).stack(found)
 
     def reconstruct(self, *, max_memory: float | None = None) -> np.ndarray:
         """Every trial's whole estimate."""
@@ -86,9 +93,12 @@ class BatchResult:
 
     def predict(self, indices: ArrayLike) -> np.ndarray:
         """(trials, m): every trial's estimate at the same (m, d) indices."""
-        return np.stack([trial.predict(indices) for trial in self])
+        found = [trial.predict(indices) for trial in self]
+        return library(found).stack(found)
 
-    def impute(self, data: Any, *, mask: Any = None, max_memory: float | None = None) -> np.ndarray:
+    def impute(
+        self, data: Data, *, mask: ArrayLike | None = None, max_memory: float | None = None
+    ) -> np.ndarray:
         """Every trial's data with its gaps filled."""
         if len(data) != len(self):
             raise ValueError(f"data has {len(data)} trials, but the result has {len(self)}")

@@ -1,27 +1,21 @@
 """From the solver's last state to a `Result`, on the host."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jsntd.admm.paper import Paper
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import History, Status
-from jsntd.data.inputs import Summary
-from jsntd.fitting.result import Result, multiply_out
-from jsntd.fitting.search import Outcome
-from jsntd.noise import Gaussian, Laplace, Poisson
+from jsntd.data.readings import Summary
+from jsntd.fitting import options
+from jsntd.fitting.model import Model
+from jsntd.fitting.result import Result
+from jsntd.noise import check_noise
+from jsntd.tensor import multiply_out
+from jsntd.tuning.search import Outcome
 
 Blocks = tuple[np.ndarray, list[np.ndarray]]
-
-
-def bare(outcome: Outcome) -> Outcome:
-    """The outcome without anything full-size: only the boxed blocks of `Paper` are kept."""
-    inner = outcome.state.inner
-    boxed = (inner.boxed_core, inner.boxed_factors) if hasattr(inner, "boxed_core") else None
-    return outcome._replace(state=replace(outcome.state, inner=boxed))
 
 
 def _inner_product(left: Blocks, right: Blocks) -> float:
@@ -53,7 +47,7 @@ def _tidy(problem: Problem, core: np.ndarray, factors: list[np.ndarray]) -> Bloc
     return core, factors
 
 
-def _below(upper: Any, dtype: np.dtype) -> Any:
+def _below(upper: jax.Array, dtype: np.dtype) -> jax.Array:
     """A bound that has been rounded, moved in so that it also holds as the user wrote it."""
     return upper * (1 - 4 * float(np.finfo(dtype).eps))
 
@@ -82,41 +76,43 @@ def _feasible(
     return core, factors
 
 
-def _fitted_noise(problem: Problem, outcome: Outcome, given: Any) -> tuple[Any, float | None]:
-    """The noise model in the data's units, and the held-out loss under it."""
-    kind, unit = type(problem.noise), float(problem.unit)
-    gain = unit if kind is Poisson else 1.0
-    if kind in (Gaussian, Laplace):
-        (stated,) = vars(problem.noise).values()
-        scale = float(outcome.state.scale if problem.estimate_scale else stated)
-        gain = scale ** (-2 if kind is Gaussian else -1)
-        given = kind(scale * unit if problem.estimate_scale else float(*vars(given).values()))
-    return given, None if outcome.loss is None else float(outcome.loss) * gain
+def common_fields(problem: Problem, outcome: Outcome, model: Model) -> dict[str, Any]:
+    """The fields that every kind of result has, with the noise model in the data's units."""
+    state, unit, noise = outcome.state, float(problem.unit), model.likelihood
+    working = problem.noise.at(state.parameter) if noise.incomplete else problem.noise
+    if noise.incomplete:
+        noise = noise.at(float(state.parameter)).in_units(1 / unit)
+    if noise.given is not None:
+        noise = noise.at(float(noise.given))  # type: ignore[arg-type]
+    loss = None if outcome.loss is None else float(outcome.loss) * working.nats_per_score(unit)
+    return {
+        "status": Status(int(state.status)),
+        "history": History(*np.array(state.records[:, : int(state.iteration)])),
+        "noise": check_noise(model.noise) if noise.parameter is None else noise,
+        "ridge": float(outcome.settings.ridge) if problem.method.feasible else 0.0,
+        "held_out_loss": loss,
+    }
 
 
-def finish(problem: Problem, outcome: Outcome, summary: Summary, noise: Any) -> Result:
-    """The result of one trial, from its host `problem`, its `bare` outcome and the user's noise."""
+def finish(problem: Problem, outcome: Outcome, summary: Summary, model: Model) -> Result:
+    """The result of one trial, from its host `problem` and its `brief_outcome`."""
     state, settings, dtype = outcome.state, outcome.settings, problem.unit.dtype
     core, factors, boxed = jax.tree.map(
         lambda a: np.array(a, float), (state.scaled_core, list(state.factors), state.inner)
     )
-    paper = isinstance(problem.method, Paper)
-    if not paper:
+    if problem.method.feasible:
         core, factors = _feasible(problem, core, factors, summary)
     core = core * float(problem.unit)
     if np.abs(core).max() > np.finfo(dtype).max:
         dtype = np.dtype(float)
-    noise, held_out_loss = _fitted_noise(problem, outcome, noise)
+    if "core" in problem.fixed:  # scaling by the unit and back rounds, and it is to be as given
+        core = np.array(options.given_blocks(model.init, model.fixed, core.ndim)[0]["core"])
     return Result(
         core=np.ascontiguousarray(core, dtype),
         matrices=tuple(np.ascontiguousarray(factor, dtype) for factor in factors),
-        status=Status(int(state.status)),
-        history=History(*np.array(state.records[:, : int(state.iteration)])),
-        noise=noise,
         sparsity=tuple(map(float, settings.sparsity)),
-        ridge=0.0 if paper else float(settings.ridge),
-        penalty=problem.penalty,
+        penalty=problem.penalty.name,
         core_sparsity=float(settings.core_sparsity) if problem.sparse_core else None,
-        held_out_loss=held_out_loss,
-        infeasibility=_distance((core, factors), boxed) if paper else None,
+        infeasibility=None if problem.method.feasible else _distance((core, factors), boxed),
+        **common_fields(problem, outcome, model),
     )

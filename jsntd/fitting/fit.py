@@ -1,85 +1,122 @@
-"""`fit` and `fit_batch`: check on the host, run the traced stages, and report."""
+"""`fit`: check on the host, run the traced stages, and report."""
 
+import inspect
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
+from jsntd.admm.default import Inner
 from jsntd.admm.paper import Paper
-from jsntd.data.entries import Entries
-from jsntd.data.inputs import as_labelled
-from jsntd.data.labelled import Labelled, check_same_labels
+from jsntd.admm.problem import Settings
+from jsntd.admm.state import State, Status
+from jsntd.data.inputs import Data, as_labelled
 from jsntd.fitting import options
-from jsntd.fitting.batch_result import BatchResult, per_trial_masks
-from jsntd.fitting.jobs import (
-    Job,
-    placed,
-    prepare,
-    run_alone,
-    run_many,
-    run_restarts,
-    single_runner,
-)
-from jsntd.fitting.memory import memory_limit
-from jsntd.fitting.mesh import flat_mesh
+from jsntd.fitting.jobs import Job, Trial, prepare
+from jsntd.fitting.model import Model, Rank, Setting
 from jsntd.fitting.rank import choose_rank
-from jsntd.fitting.reports import progress_bar, warn_of_gaps, warn_of_outcomes
-from jsntd.fitting.restarts import best_of
+from jsntd.fitting.reports import Interrupted, warn_of_gaps, warn_of_outcomes
+from jsntd.fitting.restarts import best_result, starts
 from jsntd.fitting.result import Result
-from jsntd.fitting.search import Outcome
-from jsntd.fitting.setup import Model
-from jsntd.noise import Gaussian, Laplace
+from jsntd.noise import Noise
+from jsntd.pytrees import array, lane
+from jsntd.running.batches import run_many
+from jsntd.running.mesh import Place, placement
+from jsntd.running.progress import Progress, Report, progress_bar
+from jsntd.running.runner import HostRunner
+from jsntd.tuning.holdout import draw_split
+from jsntd.tuning.rebase import rebase
+from jsntd.tuning.search import Outcome, brief_outcome, run_fit
+
+_NOT_OF_THE_MODEL = "mask", "seed", "restarts", "progress", "mesh", "max_memory"
 
 
-def _starts(job: Job, restarts: int) -> list[Job]:
-    if options.check_count("restarts", restarts) == 1:
-        return [job]
-    if isinstance(job.problem.method, Paper) or job.problem.warm:
-        raise ValueError("restarts need a random start; leave out restarts, or Paper or init=")
-    return [job.restart(number) for number in range(restarts)]
+def _hand_over(run: HostRunner, job: Job, last: tuple[State, Settings] | None) -> None:
+    """Raise `Interrupted` with a feasible model, if the fit got far enough to have one."""
+    # A method with its own start may have borrowed the default's, to estimate the noise.
+    if last is None or job.problem.method.feasible != isinstance(last[0].inner, Inner):
+        return
+    state, settings = last
+    if settings.signed:
+        state = run(rebase, job.problem, state)
+    result = job.result(run.fetch(brief_outcome(job.problem, Outcome(state, settings, None))))
+    raise Interrupted(replace(result, status=Status.INTERRUPTED)) from None
 
 
-def _best(jobs: Sequence[Job], outcomes: Sequence[Outcome], model: Model) -> Result:
-    results = [job.result(outcome) for job, outcome in zip(jobs, outcomes)]
-    losses = [float(0 if outcome.loss is None else outcome.loss) for outcome in outcomes]
-    best, problem = best_of(results, losses, jobs[0].problem.free_modes), jobs[0].problem
-    if "core" not in problem.fixed:
-        return best
-    # Scaling by the data's unit and back rounds, and a held core is to come back as it was given.
-    shape, dtype = problem.data.shape, best.core.dtype
-    given = options.check_blocks(model.init, model.fixed, shape, problem.rank, dtype)[0]
-    return replace(best, core=given["core"].copy())
+def _run_alone(run: HostRunner, job: Job) -> Outcome:
+    try:
+        return run.fetch(brief_outcome(job.problem, run_fit(run, *job.task)))
+    except KeyboardInterrupt:
+        _hand_over(run, job, run.last)
+        raise
 
 
-def _check_init(source: Labelled, model: Model) -> None:
-    if options.is_auto(model.rank) and (model.init is not None or model.fixed is not None):
-        raise ValueError("rank='auto' does not go with init= or fixed=; give their rank")
-    if isinstance(model.init, Result) and model.init.shape == source.shape:
-        check_same_labels(source, model.init.dims, model.init.coords)
+def _run_together(jobs: Sequence[Job], place: Place, report: Report | None) -> list[Outcome]:
+    """Fit the starts of one trial as a batch. Ctrl-C hands over the first of them."""
+    runners: list[HostRunner] = []
+    try:
+        return run_many([job.task for job in jobs], jobs[0].needed, place, report, runners)
+    except KeyboardInterrupt:
+        if runners:
+            last, batched = runners[0].last, runners[0].trials is not None
+            _hand_over(HostRunner(), jobs[0], lane(last, 0) if batched else last)
+        raise
+
+
+def _fit(
+    trial: Trial,
+    restarts: int,
+    progress: Progress,
+    mesh: Mesh | None,
+    max_memory: float | None,
+    *,
+    scored: bool,
+) -> tuple[Result, Job, Outcome]:
+    """The result, and the start that gave it."""
+    trial.check_init()
+    with placement(mesh, max_memory) as place, progress_bar(progress) as report:
+        if options.is_auto(trial.model.rank):
+            starts(prepare(trial.at_rank(1), place), restarts)  # bad input is refused first
+            trial = trial.at_rank(choose_rank(trial, None, place, report).rank)
+        job = prepare(trial, place)
+        job = replace(job, plan=job.plan._replace(scored=array(scored, bool)))
+        warn_of_gaps(job.problem, job.summary)
+        if mesh is None and restarts != 1:
+            jobs = starts(job, restarts)
+            outcomes = _run_together(jobs, place, report)
+        else:
+            job = job.placed(run := place.runner(report))
+            jobs = starts(job, restarts)
+            outcomes = [_run_alone(run, start) for start in jobs]
+    result, best = best_result(jobs, outcomes)
+    warn_of_outcomes([result], batch=False)
+    return result, jobs[best], outcomes[best]
 
 
 def fit(
-    data: Any,
-    rank: Any,
+    data: Data,
+    rank: Rank,
     *,
-    mask: Any = None,
-    noise: Any = "gaussian",
-    sparsity: Any = "auto",
+    mask: ArrayLike | None = None,
+    noise: str | Noise = "gaussian",
+    sparsity: Setting = "auto",
     penalty: str = "l0",
     core_sparsity: float | None = None,
-    ridge: Any = "auto",
-    bounds: Any = None,
+    ridge: Setting = "auto",
+    bounds: options.AnyBounds = None,
     init: Any = None,
-    fixed: Any = None,
+    fixed: options.Held = None,
     method: Paper | None = None,
     restarts: int = 1,
     max_iter: int | None = None,
     tol: float | None = None,
-    seed: Any = 0,
-    progress: Any = None,
-    mesh: Any = None,
+    seed: options.Seed = 0,
+    progress: Progress = None,
+    mesh: Mesh | None = None,
     max_memory: float | None = None,
 ) -> Result:
     """Complete a noisy tensor with a sparse, nonnegative Tucker decomposition.
@@ -114,137 +151,35 @@ def fit(
         MemoryError: for a fit that needs more than the limit, before anything is allocated.
         Interrupted: on Ctrl-C. It is a `KeyboardInterrupt` that carries the model so far.
     """
-    model = Model(
-        rank,
-        noise,
-        sparsity,
-        penalty,
-        core_sparsity,
-        ridge,
-        bounds,
-        init,
-        fixed,
-        method,
-        max_iter,
-        tol,
-    )
-    source, mesh = as_labelled(data), flat_mesh(mesh)
-    limit = memory_limit(max_memory, on_device=True)
-    _check_init(source, model)
-    with progress_bar(progress) as report:
-        if options.is_auto(rank):
-            _starts(prepare(source, mask, replace(model, rank=1), seed, limit, mesh), restarts)
-            found = choose_rank(source, mask, noise, None, seed, limit, mesh, report)
-            model = replace(model, rank=found.rank)
-        job = prepare(source, mask, model, seed, limit, mesh)
-        warn_of_gaps(job.problem, job.summary)
-        if mesh is None and restarts != 1:
-            jobs = _starts(job, restarts)
-            outcomes = run_restarts(jobs, limit, report)
-        else:
-            run = single_runner(mesh, report)
-            job = placed(run, job)
-            jobs = _starts(job, restarts)
-            outcomes = [run_alone(run, start) for start in jobs]
-    result = _best(jobs, outcomes, model)
-    warn_of_outcomes([result], batch=False)
-    return result
+    trial = Trial(as_labelled(data), mask, Model.of(locals()), seed)
+    return _fit(trial, restarts, progress, mesh, max_memory, scored=False)[0]
 
 
-def _trials(data: Any) -> list[Labelled]:
-    if isinstance(data, (list, tuple)):
-        trials = [as_labelled(trial) for trial in data]
-    else:
-        whole = as_labelled(data)
-        if isinstance(whole.data, Entries) or len(whole.shape) < 3:
-            raise ValueError(
-                "fit_batch takes tensors along a leading trial axis, or a list of them; "
-                f"this data has shape {whole.shape}, so use fit"
-            )
-        dims = whole.dims[1:] if whole.dims else None
-        coords = {name: labels for name, labels in whole.coords.items() if name in (dims or ())}
-        stacked = whole.data if isinstance(whole.data, np.ndarray) else np.asarray(whole.data)
-        trials = [Labelled(trial, dims, coords, whole.from_xarray) for trial in stacked]
-    kinds = {(trial.shape, getattr(trial.data, "unlisted", None)) for trial in trials}
-    if len(kinds) != 1:
-        raise ValueError("fit_batch needs one or more trials, all of one shape and kind")
-    return trials
+class Fitted(NamedTuple):
+    """A fit, with what is needed to judge it fairly.
 
-
-def _trial_model(model: Model, trial: int, count: int) -> Model:
-    """One trial's part of the arguments that may have a trial axis."""
-
-    def own(value: Any, plain_ndim: int) -> Any:
-        if not isinstance(value, BatchResult) and np.ndim(value) != plain_ndim + 1:
-            return value
-        if len(value) != count:
-            raise ValueError(f"an argument has {len(value)} trials, but the data has {count}")
-        return value[trial]
-
-    noise = options.check_noise(model.noise)
-    if type(noise) in (Gaussian, Laplace):
-        (scale,) = vars(noise).values()
-        noise = type(noise)(own(scale, 0))
-    init = own(model.init, 0) if isinstance(model.init, BatchResult) else model.init
-    ridge, sparsity = own(model.ridge, 0), own(model.sparsity, 1)
-    return replace(model, noise=noise, init=init, ridge=ridge, sparsity=sparsity)
-
-
-def fit_batch(
-    data: Any,
-    rank: Any,
-    *,
-    mask: Any = None,
-    restarts: int = 1,
-    seed: Any = 0,
-    progress: Any = None,
-    mesh: Any = None,
-    max_memory: float | None = None,
-    **settings: Any,
-) -> BatchResult:
-    """`fit` for many tensors of one shape, through `vmap`. Each trial is what `fit` gives alone.
-
-    `data` has a leading trial axis, or is a list. The arguments are `fit`'s. These may have the
-    trial axis too: `mask`, `ridge`, a Gaussian or Laplace scale, `sparsity` as (trials, modes), and
-    `init` as a `BatchResult`. `rank="auto"` takes the highest that any trial needs in each mode.
-    `mesh` shards the trials, which are run in chunks that fit within `max_memory`.
+    Attributes:
+        held: true for each stored value that the tuning held out.
+        trained: the model before it saw those.
     """
-    if unknown := settings.keys() - Model.__dataclass_fields__.keys():
-        raise TypeError(f"fit_batch() got an unexpected keyword argument {unknown.pop()!r}")
-    sources, mesh = _trials(data), flat_mesh(mesh)
-    limit, count = memory_limit(max_memory, on_device=True), len(sources)
-    masks = per_trial_masks(mask, count, len(sources[0].shape))
-    models = [_trial_model(Model(rank, **settings), trial, count) for trial in range(count)]
 
-    def checked(rank: Any) -> list[list[Job]]:
-        jobs = []
-        for trial, (source, model) in enumerate(zip(sources, models)):
-            try:
-                _check_init(source, model)
-                jobs.append(prepare(source, masks[trial], replace(model, rank=rank), seed, limit))
-            except ValueError as error:
-                raise ValueError(f"trial {trial}: {error}") from None
-        if len({(jax.tree.structure(job.problem), job.problem.unit.dtype) for job in jobs}) > 1:
-            raise ValueError("the trials differ in dtype or in their kind of init; make them alike")
-        return [_starts(job, restarts) for job in jobs]
+    result: Result
+    held: np.ndarray
+    trained: Result
 
-    if options.is_auto(rank):
-        checked(1)
-        ranks = [
-            choose_rank(
-                source, masks[trial], models[trial].noise, None, seed, limit, None, None
-            ).rank
-            for trial, source in enumerate(sources)
-        ]
-        rank = tuple(np.max(ranks, 0))
-    trials = checked(rank)
-    for trial, (job, *_) in enumerate(trials):
-        warn_of_gaps(job.problem, job.summary, f"trial {trial}: ")
-    with progress_bar(progress, count * restarts, "fit") as report:
-        outcomes = run_many([job for starts in trials for job in starts], limit, mesh, report)
-    results = tuple(
-        _best(starts, outcomes[trial * restarts : (trial + 1) * restarts], models[trial])
-        for trial, starts in enumerate(trials)
-    )
-    warn_of_outcomes(results, batch=True)
-    return BatchResult(results)
+
+def fit_and_hold_out(data: Data, rank: Rank, **named: Any) -> Fitted:
+    """`fit`, which here holds entries out even if it has nothing to tune. `Paper` holds none."""
+    given = inspect.signature(fit).bind(data, rank, **named)
+    given.apply_defaults()
+    mask, seed, *running = (given.arguments[name] for name in _NOT_OF_THE_MODEL)
+    trial = Trial(as_labelled(data), mask, Model.of(given.arguments), seed)
+    result, job, outcome = _fit(trial, *running, scored=True)  # type: ignore[call-arg]
+    whole = job if given.arguments["mesh"] is None else prepare(job.trial, Place(None, math.inf))
+    observed = np.asarray(whole.problem.data.observed)
+    if outcome.trained is None:
+        return Fitted(result, np.zeros_like(observed), result)
+    split = HostRunner()(draw_split, whole.problem, whole.plan.split_seed, np.bool_(True))
+    state = replace(outcome.state, scaled_core=outcome.trained[0], factors=outcome.trained[1])
+    held = observed & ~np.asarray(split.observed)
+    return Fitted(result, held, job.result(outcome._replace(state=state)))

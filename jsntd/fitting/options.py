@@ -1,35 +1,36 @@
 """Checks of the arguments other than the data. Each error names the cause and the remedy."""
 
 import numbers
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jsntd.admm.problem import Bounds
-from jsntd.data.inputs import traced
-from jsntd.noise import NAMED
+from jsntd.pytrees import array, traced
+
+Seed: TypeAlias = int | Array | np.ndarray
+Block: TypeAlias = int | str  # a mode, or "core"
+Held: TypeAlias = Block | Iterable[Block] | Mapping[Block, ArrayLike] | None
+AnyBounds: TypeAlias = Bounds | Mapping[str, ArrayLike] | ArrayLike | None
 
 
-def is_auto(value: Any) -> bool:
+def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def array(value: Any, dtype: Any) -> Any:
-    """`value` in `dtype`. What is concrete stays on the host, where it costs no compilation."""
-    return jnp.asarray(value, dtype) if traced(value) else np.asarray(value, dtype)
-
-
-def check_count(name: str, value: Any) -> int:
+def check_count(name: str, value: object) -> int:
     """A whole number from 1 up."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a whole number of 1 or more, not {value!r}")
     return int(value)
 
 
-def check_number(name: str, value: Any, dtype: Any, order: int | None = None) -> Any:
+def check_number(name: str, value: object, dtype: DTypeLike, order: int | None = None) -> Array:
     """A finite number from 0 up; with `order`, one per mode, which one number stands for."""
     wanted = "a number" if order is None else f"a number, or {order} (one per mode),"
     problem = f"{name} must be {wanted} that is finite and not negative, not {value!r}"
@@ -68,25 +69,7 @@ def check_rank(rank: Any, shape: tuple[int, ...], name: str = "rank") -> tuple[i
     return found
 
 
-def check_noise(noise: Any) -> Any:
-    """The noise model that a name or an instance stands for."""
-    if isinstance(noise, str):
-        if noise.lower() not in NAMED:
-            raise ValueError(
-                f"unknown noise {noise!r}; use one of {', '.join(map(repr, NAMED))}, or an instance"
-            )
-        return NAMED[noise.lower()]()
-    if isinstance(noise, type):
-        raise ValueError(f"noise is a class; pass an instance, such as {noise.__name__}()")
-    if not hasattr(noise, "prox") or jax.tree_util.all_leaves([noise]):
-        raise ValueError(
-            f"noise {noise!r} is not a noise model; use a name, or decorate its class with "
-            "@jsntd.register_noise"
-        )
-    return noise
-
-
-def check_bounds(bounds: Any, order: int, dtype: Any) -> Bounds:
+def check_bounds(bounds: Any, order: int, dtype: DTypeLike) -> Bounds:
     """`Bounds` from itself, a dict of its fields, or one number, which bounds the tensor."""
     if isinstance(bounds, Mapping) and set(bounds) <= {"tensor", "core", "factors"}:
         bounds = Bounds(**bounds)
@@ -106,11 +89,11 @@ def check_bounds(bounds: Any, order: int, dtype: Any) -> Bounds:
     return Bounds(**checked)
 
 
-def _block_name(key: int | str) -> str:
+def _block_name(key: Block) -> str:
     return "the core" if key == "core" else f"the factor of mode {key}"
 
 
-def _block_key(key: Any, order: int) -> int | str:
+def _block_key(key: object, order: int) -> Block:
     if isinstance(key, str) and key == "core":
         return key
     if not isinstance(key, numbers.Integral) or not -order <= int(key) < order:
@@ -118,7 +101,7 @@ def _block_key(key: Any, order: int) -> int | str:
     return int(key) % order
 
 
-def given_blocks(init: Any, order: int) -> dict[int | str, Any]:
+def _initial_blocks(init: Any, order: int) -> dict[Block, Array]:
     """The blocks of a result, a TensorLy `TuckerTensor` or a (core, factors) pair, by mode."""
     if init is None:
         return {}
@@ -129,22 +112,28 @@ def given_blocks(init: Any, order: int) -> dict[int | str, Any]:
         raise ValueError("init must be a result or a (core, factors) pair") from None
     if len(factors) != order:
         raise ValueError(f"init has {len(factors)} factors but the data has {order} modes")
-    blocks: dict[int | str, Any] = {"core": core, **dict(enumerate(factors))}
+    blocks: dict[Block, Array] = {"core": core, **dict(enumerate(factors))}
     return {key: block for key, block in blocks.items() if block is not None}
 
 
-def check_blocks(
-    init: Any, fixed: Any, shape: tuple[int, ...], rank: tuple[int, ...], dtype: Any
-) -> tuple[dict[int | str, Any], frozenset[int | str]]:
-    """The given blocks, and the names of those that are held."""
-    order = len(shape)
-    blocks = given_blocks(init, order)
+def given_blocks(init: Any, fixed: Any, order: int) -> tuple[dict[Block, Array], frozenset[Block]]:
+    """The blocks in `init` and `fixed`, unchecked, and the names of those that are held."""
+    blocks = _initial_blocks(init, order)
     if isinstance(fixed, Mapping):
         blocks |= {_block_key(key, order): block for key, block in fixed.items()}
     names = (
         () if fixed is None else [fixed] if isinstance(fixed, (str, numbers.Integral)) else fixed
     )
     held = frozenset(_block_key(key, order) for key in names)
+    return blocks, held
+
+
+def check_blocks(
+    init: Any, fixed: Held, shape: tuple[int, ...], rank: tuple[int, ...], dtype: DTypeLike
+) -> tuple[dict[Block, Array], frozenset[Block]]:
+    """The given blocks, and the names of those that are held."""
+    order = len(shape)
+    blocks, held = given_blocks(init, fixed, order)
     for key in held - blocks.keys():
         raise ValueError(
             f"fixed holds {_block_name(key)} but has no value for it; "
@@ -165,7 +154,7 @@ def check_blocks(
     return blocks, held
 
 
-def check_fixed_within(blocks: dict[int | str, Any], held: frozenset, bounds: Bounds) -> None:
+def check_fixed_within(blocks: dict[Block, Array], held: frozenset, bounds: Bounds) -> None:
     """Refuse a held block that breaks its bound."""
     for key in held:
         upper = bounds.core if key == "core" else bounds.factors
@@ -177,10 +166,10 @@ def check_fixed_within(blocks: dict[int | str, Any], held: frozenset, bounds: Bo
                 )
 
 
-def seed_bits(seed: Any) -> Any:
+def seed_bits(seed: Any) -> Array:
     """32 bits from an integer or a JAX random key."""
     if isinstance(seed, numbers.Integral):
-        return np.uint32(int(seed) % (2**32 - 5))
+        return array(int(seed) % (2**32 - 5), np.uint32)
     if not hasattr(seed, "dtype") or jnp.issubdtype(seed.dtype, jnp.floating):
         raise ValueError(f"seed must be an integer or a JAX random key, not {seed!r}")
     if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):

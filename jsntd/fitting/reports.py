@@ -1,29 +1,16 @@
-"""What a fit tells its user on the side: warnings, progress, and an interruption."""
+"""What a fit tells its user on the side: warnings, and an interruption."""
 
-import contextlib
-import importlib.util
 import math
-import os
-import sys
-import warnings
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from jsntd.admm.problem import Problem
-from jsntd.data.inputs import Summary
-from jsntd.extras import require
+from jsntd.data.readings import Summary
 from jsntd.fitting.result import Result
-from jsntd.fitting.runner import Report
+from jsntd.fitting.warning import ConvergenceWarning, warn
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_INFEASIBLE = 1e-2
-_QUIET_SECONDS = 2.0
-
-
-class ConvergenceWarning(UserWarning):
-    """A fit ended without converging, or outside its constraints."""
+_INFEASIBLE = 1e-2  # relative; less is within what `Paper`'s tolerance leaves
 
 
 class Interrupted(KeyboardInterrupt):
@@ -34,15 +21,7 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the user's own line."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
-def _listed(items: Sequence[Any] | np.ndarray) -> str:
+def _listed(items: Sequence[int] | np.ndarray) -> str:
     return ", ".join(map(str, items[:5])) + (
         f" and {len(items) - 5} more" if len(items) > 5 else ""
     )
@@ -79,36 +58,3 @@ def warn_of_outcomes(results: Sequence[Result], batch: bool) -> None:
             "(relative); use the default method for nonnegative factors",
             ConvergenceWarning,
         )
-
-
-def _watched() -> bool:
-    """Whether a person is looking: a terminal or a notebook."""
-    ipython = sys.modules.get("IPython")
-    notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-    return notebook or (sys.stderr is not None and sys.stderr.isatty())
-
-
-@contextlib.contextmanager
-def progress_bar(
-    progress: Any, total: int | None = None, unit: str = "step"
-) -> Iterator[Report | None]:
-    """A function to call with a stage's name and the amount of work just done, or None.
-
-    `progress` is True, False, such a function, or None for a bar where someone is watching and
-    the job is slow.
-    """
-    wanted = progress
-    if progress is None:
-        wanted = _watched() and importlib.util.find_spec("tqdm") is not None
-    if callable(progress) or not wanted:
-        yield progress if callable(progress) else None
-        return
-    delay = _QUIET_SECONDS if progress is None else 0
-    # The text bar also serves notebooks, where the widget would need a further package.
-    with require("tqdm", "progress").tqdm(total=total, unit=f" {unit}s", delay=delay) as bar:
-
-        def report(stage: str, done: int) -> None:
-            bar.set_description_str(stage, refresh=False)
-            bar.update(done)
-
-        yield report

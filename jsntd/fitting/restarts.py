@@ -6,7 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from jsntd.admm.state import Status
+from jsntd.fitting import options
+from jsntd.fitting.jobs import Job
 from jsntd.fitting.result import Result
+from jsntd.tuning.search import Outcome
+
+
+def starts(job: Job, restarts: int) -> list[Job]:
+    """The job from so many random points."""
+    if options.check_count("restarts", restarts) == 1:
+        return [job]
+    if not job.problem.method.feasible or job.problem.warm:
+        raise ValueError("restarts need a random start; leave out restarts, or Paper or init=")
+    return [job.restart(number) for number in range(restarts)]
 
 
 def _matched_cosine(left: np.ndarray, right: np.ndarray) -> float:
@@ -20,16 +32,18 @@ def _matched_cosine(left: np.ndarray, right: np.ndarray) -> float:
     return total / max(cosines.shape) if max(cosines.shape) else 1.0
 
 
-def best_of(results: Sequence[Result], losses: Sequence[float], modes: Sequence[int]) -> Result:
-    """The start with the least held-out loss, with its `agreement` over the free `modes`."""
+def best_result(jobs: Sequence[Job], outcomes: Sequence[Outcome]) -> tuple[Result, int]:
+    """The start with the least held-out loss, with its `agreement`, and its number."""
+    results = [job.result(outcome) for job, outcome in zip(jobs, outcomes)]
     if len(results) == 1:
-        return results[0]
+        return results[0], 0
+    losses, modes = [float(outcome.loss or 0) for outcome in outcomes], jobs[0].problem.free_modes
     failed = [result.status == Status.NON_FINITE for result in results]
-    best = results[np.lexsort((losses, failed))[0]]
+    best = results[number := int(np.lexsort((losses, failed))[0])]
     cosines = [
         _matched_cosine(best.matrices[mode], other.matrices[mode])
         for other in results
         if other is not best
         for mode in modes
     ]
-    return replace(best, agreement=float(np.mean(cosines)) if cosines else 1.0)
+    return replace(best, agreement=float(np.mean(cosines)) if cosines else 1.0), number

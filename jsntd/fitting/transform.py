@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,13 +13,16 @@ from jsntd.admm.problem import Problem
 from jsntd.admm.state import State, Status
 from jsntd.admm.target import Target
 from jsntd.data.entries import Entries
-from jsntd.data.inputs import Readings, as_labelled, working_dtype
-from jsntd.data.labelled import check_same_labels, to_xarray
-from jsntd.fitting.reports import ConvergenceWarning, warn
-from jsntd.fitting.result import Result
-from jsntd.fitting.runner import Runner
-from jsntd.fitting.setup import Model, build_problem, checked_readings
-from jsntd.fitting.start import first_state
+from jsntd.data.inputs import Data, as_labelled, working_dtype
+from jsntd.data.labelled import check_same_labels, wrap_factor
+from jsntd.data.readings import Readings, checked_readings
+from jsntd.fitting.decomposition import Decomposition
+from jsntd.fitting.model import Model, build_problem
+from jsntd.fitting.warning import ConvergenceWarning, warn
+from jsntd.noise import check_noise, likelihood
+from jsntd.running.mesh import no_ambient_mesh
+from jsntd.running.runner import HostRunner
+from jsntd.tuning.start import first_state
 
 _TOL = 1e-4
 
@@ -30,7 +32,7 @@ _TOL = 1e-4
 class _NewRows(Default):
     """Updates one factor under the prior of the model's own rows; a few new ones teach none."""
 
-    precision: Array
+    precision: Array | np.ndarray
 
     def update_blocks(self, problem: Problem, state: State, target: Target) -> State:
         (mode,), shrinkage, size = problem.free_modes, state.inner.shrinkage, len(self.precision)
@@ -42,7 +44,7 @@ class _NewRows(Default):
         return replace(state, factors=(*state.factors[:mode], rows, *state.factors[mode + 1 :]))
 
 
-def _mode_number(result: Result, mode: int | str) -> int:
+def _mode_number(result: Decomposition, mode: int | str) -> int:
     order = len(result.rank)
     if isinstance(mode, str) and mode in (result.dims or ()):
         return (result.dims or ()).index(mode)
@@ -66,7 +68,7 @@ def _row_precision(factor: np.ndarray, ridge: float) -> np.ndarray:
     return ridge * np.linalg.inv(moments + (1e-4 * moments.max() or 1) * np.eye(len(moments)))
 
 
-def transform(result: Result, new_data: Any, mode: int | str, mask: Any) -> Any:
+def transform(result: Decomposition, new_data: Data, mode: int | str, mask: Any) -> Any:
     """See `Result.transform`."""
     source, mode = as_labelled(new_data), _mode_number(result, mode)
     if result.infeasibility is not None:
@@ -89,23 +91,30 @@ def transform(result: Result, new_data: Any, mode: int | str, mask: Any) -> Any:
     held = {name: labels for name, labels in result.coords.items() if dims and name != dims[mode]}
     check_same_labels(source, dims and dims[:mode] + dims[mode + single :], held)
 
-    count, own = data.shape[mode], result.matrices[mode]
-    readings = checked_readings(data, mask, result.noise)
+    count, own, dtype = data.shape[mode], result.matrices[mode], working_dtype(result.core)
+    readings = checked_readings(data, mask, likelihood(check_noise(result.noise)))
     readings = _lengthened(readings, mode, max(count, result.rank[mode]))
     factors = list(result.matrices)
     factors[mode] = np.tile(own.mean(0), (readings.shape[mode], 1))
-    fixed = ["core", *(k for k in range(len(factors)) if k != mode)]
+    fixed: list[int | str] = ["core", *(k for k in range(len(factors)) if k != mode)]
     model = Model(
-        result.rank, result.noise, result.sparsity, result.penalty, ridge=0, tol=_TOL,
-        init=(result.core, factors), fixed=fixed,
-    )  # fmt: skip
-    summary, dtype, run = readings.summary(), working_dtype(result.core), Runner()
+        rank=result.rank,
+        noise=result.noise,
+        sparsity=result.sparsity,
+        penalty=result.penalty,
+        ridge=0,
+        tol=_TOL,
+        init=(result.core, factors),
+        fixed=fixed,
+        method=_NewRows(_row_precision(own, result.ridge).astype(dtype)),
+    )
+    summary, run = readings.summary(), HostRunner()
     problem = build_problem(readings, model, dtype, summary)
-    method = _NewRows(jnp.asarray(_row_precision(own, result.ridge).astype(dtype)))
-    problem = replace(problem, method=method, data=run.place(problem.data))
-    rough = problem.with_settings(rough=True, sparsity=0, max_iter=10)
-    state = run.stage("transform", rough, run(first_state, problem, np.uint32(0)))
-    state = run.stage("transform", problem, state)
+    with no_ambient_mesh():
+        problem = replace(problem, data=run.place(problem.data))
+        rough = problem.with_settings(rough=True, sparsity=0, max_iter=10)
+        state = run.stage("transform", rough, run(first_state, problem, np.uint32(0)))
+        state = run.fetch(run.stage("transform", problem, state))
     if (status := Status(int(state.status))) != Status.CONVERGED:
         warn(f"transform: {status.message}", ConvergenceWarning)
 
@@ -115,6 +124,4 @@ def transform(result: Result, new_data: Any, mode: int | str, mask: Any) -> Any:
         rows[empty] = own.mean(0)
     if single:
         return rows[0]
-    if source.from_xarray and source.dims:
-        return to_xarray(rows, (source.dims[mode], f"{source.dims[mode]}_component"), source.coords)
-    return rows
+    return wrap_factor(rows, mode, source)

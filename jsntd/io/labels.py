@@ -4,28 +4,13 @@ from typing import Any
 
 import numpy as np
 
-
-def plain(labels: Any) -> np.ndarray:
-    """Labels as numbers, times or text, which NumPy stores without pickling."""
-    found = np.asarray(labels)
-    if found.ndim == 1 and found.dtype.kind in "biufUSMm":
-        return found
-    if all(isinstance(label, (int, float, np.number)) for label in labels):
-        numbers = np.array(list(labels))
-        if numbers.dtype != object:
-            return numbers
-    return np.array([str(label) for label in labels], str)
+from jsntd.data.labelled import own_labels as own_labels
+from jsntd.data.labelled import plain as plain
 
 
 def mode_names(source: Any) -> tuple[str, ...]:
     """The `dims` of a result or of labelled data, or else mode_0, mode_1 and so on."""
     return tuple(source.dims or (f"mode_{mode}" for mode in range(len(source.shape))))
-
-
-def own_labels(source: Any, mode: int) -> np.ndarray | None:
-    """The labels along a mode, if it has any."""
-    labels = source.coords.get(source.dims[mode]) if source.dims else None
-    return None if labels is None else plain(labels)
 
 
 def as_text(labels: np.ndarray) -> list[str]:

@@ -1,4 +1,4 @@
-"""A fitted model as one .npz file. docs/models.md describes the format."""
+"""Opens a saved model. docs/models.md describes the format."""
 
 import io
 import os
@@ -12,55 +12,15 @@ import numpy as np
 
 from jsntd.admm.state import History, Status
 from jsntd.extras import require
-from jsntd.fitting.options import check_noise
 from jsntd.fitting.result import Result
-from jsntd.io import saved_noise
-from jsntd.io.atomic import replacing
+from jsntd.fitting.saving import FORMAT_VERSION, OPTIONAL, VERSION_KEY
 from jsntd.io.guards import Refusal, parsing
-from jsntd.io.labels import own_labels
+from jsntd.noise import Noise, check_noise, saved
 
-__all__ = ["load", "save"]
-
-FORMAT_VERSION = 1
-_VERSION_KEY = "jsntd_format"
-_OPTIONAL = ("core_sparsity", "held_out_loss", "agreement", "infeasibility")
 _FOREIGN = (
     "it is not a saved model; give a file from result.save (jsntd fit --out), "
     "or open data with jsntd.read (jsntd info)"
 )
-
-
-def _arrays(result: Result) -> dict[str, Any]:
-    noise, parameters = saved_noise.describe(result.noise)
-    optional = {name: getattr(result, name) for name in _OPTIONAL}
-    labels = {f"labels_{mode}": own_labels(result, mode) for mode in range(len(result.shape))}
-    arrays = {
-        "core": result.core,
-        **{f"factor_{mode}": matrix for mode, matrix in enumerate(result.matrices)},
-        "dims": None if result.dims is None else [str(name) for name in result.dims],
-        **labels,
-        "from_xarray": bool(result.from_xarray),
-        "noise": noise,
-        **{f"noise_{name}": value for name, value in parameters.items()},
-        "sparsity": np.asarray(result.sparsity, float),
-        "ridge": float(result.ridge),
-        "penalty": result.penalty,
-        **{name: float(value) for name, value in optional.items() if value is not None},
-        "status": Status(result.status).name.lower(),
-        **{f"history_{name}": steps for name, steps in result.history._asdict().items()},
-        # Last, so that an archive whose directory has lost its end cannot pass for a whole one.
-        _VERSION_KEY: FORMAT_VERSION,
-    }
-    return {key: np.asarray(value) for key, value in arrays.items() if value is not None}
-
-
-def save(result: Result, path: str | os.PathLike[str]) -> None:
-    """Write `result` to exactly `path`. A failure leaves an older file there as it was."""
-    arrays = _arrays(result)
-    with replacing(path) as stream, zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
-        for key, array in arrays.items():
-            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 def _field(arrays: Mapping[str, np.ndarray], key: str, kinds: str, *shape: int | None) -> Any:
@@ -79,9 +39,9 @@ def _members(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
         # Reading a member to its end is what verifies its checksum.
         return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
 
-    if f"{_VERSION_KEY}.npy" not in archive.namelist():
+    if f"{VERSION_KEY}.npy" not in archive.namelist():
         raise Refusal(_FOREIGN)
-    version = _field({_VERSION_KEY: member(f"{_VERSION_KEY}.npy")}, _VERSION_KEY, "iu")
+    version = _field({VERSION_KEY: member(f"{VERSION_KEY}.npy")}, VERSION_KEY, "iu")
     if version > FORMAT_VERSION:
         raise Refusal(
             f"it has format version {version}, and this jsntd reads up to {FORMAT_VERSION}; "
@@ -116,14 +76,14 @@ def _result(arrays: Mapping[str, np.ndarray]) -> Result:
         matrices=tuple(matrices),
         status=Status[status.upper()],
         history=History(*(_field(arrays, f"history_{n}", "fiu", steps) for n in History._fields)),
-        noise=saved_noise.rebuild(_field(arrays, "noise", "U"), parameters),
+        noise=saved.rebuild(_field(arrays, "noise", "U"), parameters),
         sparsity=tuple(_field(arrays, "sparsity", "f", order).tolist()),
         ridge=_field(arrays, "ridge", "f"),
         penalty=penalty,
         dims=dims,
         coords=coords,
         from_xarray=_field(arrays, "from_xarray", "b") and _has_xarray(),
-        **{name: _field(arrays, name, "f") for name in _OPTIONAL if name in arrays},
+        **{name: _field(arrays, name, "f") for name in OPTIONAL if name in arrays},
     )
 
 
@@ -135,7 +95,7 @@ def _has_xarray() -> bool:
     return True
 
 
-def load(path: str | os.PathLike[str], *, noise: Any = None) -> Result:
+def load(path: str | os.PathLike[str], *, noise: Noise | None = None) -> Result:
     """Open a model that `Result.save` wrote. Nothing is unpickled.
 
     Args:
@@ -147,7 +107,7 @@ def load(path: str | os.PathLike[str], *, noise: Any = None) -> Result:
         ValueError: the file is damaged, is not a model, or has a newer format version.
         OSError: the file cannot be opened.
     """
-    given = {} if noise is None else {"noise": check_noise(noise)}
+    given: dict[str, Any] = {} if noise is None else {"noise": check_noise(noise)}
     source = Path(os.path.expanduser(path))
     if not source.exists():
         raise FileNotFoundError(f"{source} does not exist; check the name and the folder")

@@ -1,14 +1,22 @@
-"""Noise models: pytrees that pair a loss with its proximal map."""
+"""Noise models: pytrees that pair a loss with its proximal map, and answer for themselves."""
 
-from jsntd.noise.base import Noise, register_noise
+from jsntd.noise.base import Noise, likelihood
+from jsntd.noise.fit import Fit, Quadratic
 from jsntd.noise.gaussian import Gaussian
 from jsntd.noise.laplace import Laplace
+from jsntd.noise.names import NAMED, check_noise
 from jsntd.noise.poisson import Poisson
+from jsntd.noise.registry import register_noise
 
-NAMED: dict[str, type[Gaussian | Laplace | Poisson]] = {
-    "gaussian": Gaussian,
-    "laplace": Laplace,
-    "poisson": Poisson,
-}
-
-__all__ = ["NAMED", "Gaussian", "Laplace", "Noise", "Poisson", "register_noise"]
+__all__ = [
+    "NAMED",
+    "Fit",
+    "Gaussian",
+    "Laplace",
+    "Noise",
+    "Poisson",
+    "Quadratic",
+    "check_noise",
+    "likelihood",
+    "register_noise",
+]

@@ -1,22 +1,45 @@
-"""What every noise model offers, and how a class becomes one."""
+"""What every likelihood answers. The defaults derive all of it from `loss`."""
 
-import dataclasses
-import itertools
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsntd.noise.newton import newton_prox
-
-Model = TypeVar("Model", bound=type)
-_tags = itertools.count()
+from jsntd.noise.fit import Fit, Quadratic, Unlisted
+from jsntd.noise.newton import newton_prox, slope
+from jsntd.pytrees import bare_instance, traced
 
 
 class Noise:
-    """The methods of a noise model. All act entry by entry: `x` is a mean, `y` an observation."""
+    """A likelihood. All methods act entry by entry: `x` is a mean, `y` an observation.
+
+    Attributes:
+        parameter: the field that may be left None to have it estimated, if there is one.
+        support: the least and the greatest mean.
+        discrete: whether the observations are whole numbers.
+        pole: whether the loss may be infinite at a mean of zero.
+        rescales: whether `in_units` can follow a change of the data's unit.
+        multiplier: whether `quadratic` carries a multiplier for every entry.
+        robust: whether the loss bears gross errors, so that the start must too.
+        kinked: whether the loss has no slope where x = y.
+        sums_zeros: whether its sums over unlisted zeros have closed forms.
+        events: whether those zeros leave all of the curvature on the listed entries.
+    """
+
+    parameter: ClassVar[str | None] = None
+    support: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    discrete: ClassVar[bool] = False
+    pole: ClassVar[bool] = True
+    rescales: ClassVar[bool] = False
+    multiplier: ClassVar[bool] = True
+    robust: ClassVar[bool] = False
+    kinked: ClassVar[bool] = False
+    sums_zeros: ClassVar[bool] = False
+    events: ClassVar[bool] = False
 
     def loss(self, x: Array, y: Array) -> Array:
         """The negative log-likelihood of `y` given `x` in nats, up to a term free of `x`."""
@@ -32,53 +55,131 @@ class Noise:
             f"{type(self).__name__} cannot draw data; give it a sample(key, x)"
         )
 
+    def variance(self, x: Array) -> Array:
+        """The variance of an observation whose mean is `x`, up to a common factor by default."""
+        return 0 * x + 1
 
-def check_positive(name: str, value: Any, remedy: str = "") -> None:
+    def impossible(self, y: np.ndarray) -> tuple[np.ndarray, str] | None:
+        """Marks the values that cannot occur, with a message that has {} for the first of them."""
+        return None
+
+    @property
+    def given(self) -> ArrayLike | None:
+        """The value of `parameter`."""
+        return None if self.parameter is None else getattr(self, self.parameter)
+
+    @property
+    def incomplete(self) -> bool:
+        """Whether the parameter is left to be estimated."""
+        return self.parameter is not None and self.given is None
+
+    def at(self, value: ArrayLike | None) -> Self:
+        """The same model with another value of its `parameter`."""
+        if self.parameter is None:
+            return self
+        return bare_instance(type(self), **{**vars(self), self.parameter: value})
+
+    def in_units(self, unit: ArrayLike) -> Self:
+        """The model for the data divided by `unit`."""
+        return self
+
+    def estimated(self, fit: Fit) -> Array:
+        """The value of `parameter` that the residuals suggest."""
+        return jnp.ones_like(fit.scale)
+
+    def score(self, x: Array, y: Array) -> Array:
+        """The loss of a held-out entry. It must not depend on a parameter that is estimated."""
+        return self.loss(x, y)
+
+    def zeros_score(self, unlisted: Unlisted) -> Array:
+        """The sum of `score` over unlisted zeros, for a model that `sums_zeros`."""
+        raise NotImplementedError
+
+    def nats_per_score(self, unit: float) -> float:
+        """What turns `score` on the divided data into `loss` on the data."""
+        return 1.0
+
+    def quadratic(self, fit: Fit) -> Quadratic:
+        """The loss's quadratic model at the fit, and the update of the parameter.
+
+        By default the curvature is a secant over a typical residual, so that kinks count.
+        """
+        parameter = self.estimated(fit)
+        noise, at = self.working(fit.estimate, parameter), fit.rate()
+        size = jnp.sqrt(fit.mean_square) + (fit.mean_square == 0)
+        scale = size * fit.floored(jnp.sqrt(fit.squares / fit.size * fit.inflation) / size)
+        up, down = (noise.loss(at + side * scale, at) - noise.loss(at, at) for side in (1, -1))
+        rise = jnp.where(jnp.isfinite(up), up, down)
+        curvature = jnp.where(jnp.isfinite(rise) & (rise > 0), 2 * rise, 1) / scale**2
+        dispersion = fit.total(curvature * (fit.y - fit.mean) ** 2) / fit.size * fit.inflation
+        dispersion = jnp.maximum(dispersion, jnp.finfo(scale.dtype).eps)
+        # Twice the curvature: a one-sided loss overshoots at less.
+        weight, pull, dual = noise.proximal_step(fit, fit.dual, 2 * curvature)
+        loss = fit.total_loss(noise.loss)
+        return Quadratic(
+            weight, pull, jnp.ones_like(scale), dispersion, scale, parameter, loss, dual
+        )
+
+    def working(self, estimate: Array, value: Array) -> Self:
+        """The model with its parameter at `value`, if that is estimated."""
+        given = self.given
+        return self if given is None else self.at(jnp.where(estimate, value, given))
+
+    def proximal_step(
+        self, fit: Fit, dual: Array | None, penalty: Array
+    ) -> tuple[Array, Array, Array | None]:
+        """x = argmin loss(x) + dual (x - t) + penalty (x - t)^2 / 2, then the multiplier's update.
+
+        Returns the penalty, the pull on the blocks and the multiplier. That starts as the loss's
+        slope and is capped near that size: where an entry cannot move it would otherwise grow
+        without end. The rough stages pull towards the data itself.
+        """
+        y, fitted = fit.y, fit.mean
+        if dual is None:
+            at = fit.raised(1e-6) if self.pole else fitted
+            return penalty, penalty * fitted - slope(self.loss, at, y), None
+        cap = 2 * (penalty * jnp.abs(y - fitted) + jnp.sqrt(penalty))
+        first = -slope(self.loss, fit.rate(False) if self.pole else fitted, y)
+        dual = jnp.where(fit.first, jnp.clip(jnp.nan_to_num(first), -cap, cap), dual)
+        penalty *= fit.stiffness
+        estimate = self.prox(fitted - dual / penalty, y, 1 / penalty)
+        dual = jnp.where(fit.rough, 0, jnp.clip(dual + penalty * (estimate - fitted), -cap, cap))
+        return penalty, jnp.where(fit.rough, penalty * y, penalty * estimate + dual), dual
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Custom(Noise):
+    """A user's loss/prox pair with the default answers. Its own names cannot clash with them."""
+
+    own: Noise
+
+    def loss(self, x: Array, y: Array) -> Array:
+        return self.own.loss(x, y)
+
+    def prox(self, v: Array, y: Array, step: ArrayLike) -> Array:
+        return self.own.prox(v, y, step)
+
+    def sample(self, key: Array, x: Array) -> Array:
+        return self.own.sample(key, x)
+
+
+def likelihood(noise: Noise) -> Noise:
+    """`noise` as a whole `Noise`. A loss put in the place of another's inherits no answers."""
+    losses = [cls for cls in type(noise).__mro__ if "loss" in vars(cls) and cls is not Noise]
+    return noise if isinstance(noise, Noise) and len(losses) == 1 else Custom(noise)
+
+
+def check_positive(name: str, value: object, remedy: str = "") -> None:
     """Refuse numbers that are not positive and finite. Tracers pass."""
-    if isinstance(value, jax.core.Tracer):
+    if traced(value):
         return
     found = np.asarray(value)
     if found.dtype.kind not in "iuf" or not np.all((found > 0) & np.isfinite(found)):
         raise ValueError(f"{name} must be positive and finite, not {value}{remedy}")
 
 
-def check_scale(name: str, value: Any) -> None:
-    """Refuse a noise scale that is not positive. None, for one to be estimated, passes."""
+def check_scale(name: str, value: object) -> None:
+    """Refuse a noise parameter that is not positive. None, for one to be estimated, passes."""
     if value is not None:
         check_positive(name, value, "; leave the noise scale out to have it estimated")
-
-
-def register_noise(cls: Model) -> Model:
-    """Class decorator that makes a noise model of any class with a `loss(x, y)` method.
-
-    The class becomes a frozen dataclass, unless it is a dataclass already. Its fields are traced
-    leaves, except those declared with `field(metadata={"static": True})`. Without a `prox` it
-    gets a safeguarded Newton iteration on `loss`.
-    """
-    if getattr(cls, "loss", Noise.loss) is Noise.loss:
-        raise TypeError(f"{cls.__name__} has no loss; define loss(self, x, y), entry by entry")
-    if "__dataclass_fields__" not in vars(cls) and "__init__" not in vars(cls):
-        dataclasses.dataclass(frozen=True)(cls)
-    for name in ("prox", "sample"):
-        if not hasattr(cls, name):
-            setattr(cls, name, getattr(Noise, name))
-    fields = getattr(cls, "__dataclass_fields__", {})
-    static = {name for name, field in fields.items() if field.metadata.get("static")}
-    # Without a tag of its own, two models with equal fields can share one compiled program.
-    tag = (cls.__qualname__, next(_tags))
-
-    def flatten(model: Any) -> tuple[list[Any], Any]:
-        held = {name: getattr(model, name) for name in fields or vars(model)}
-        traced = tuple(name for name in held if name not in static)
-        constants = tuple((name, held[name]) for name in held if name in static)
-        return [held[name] for name in traced], (tag, traced, constants)
-
-    def unflatten(structure: Any, leaves: Any) -> Any:
-        _, traced, constants = structure
-        model: Any = object.__new__(cls)  # __post_init__ would check JAX's placeholders
-        for name, value in (*zip(traced, leaves), *constants):
-            object.__setattr__(model, name, value)
-        return model
-
-    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
-    return cls

@@ -1,13 +1,16 @@
 """Additive Gaussian noise."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsntd.noise.base import Noise, check_scale, register_noise
+from jsntd.noise.base import Noise, check_scale
+from jsntd.noise.fit import Fit, Quadratic, Unlisted, Zeros
+from jsntd.noise.registry import register_noise
 
 
 @register_noise
@@ -16,6 +19,10 @@ class Gaussian(Noise):
     """y = x + N(0, sigma^2). Without `sigma`, a fit estimates it."""
 
     sigma: Any = None
+
+    parameter = "sigma"
+    pole = multiplier = False
+    rescales = sums_zeros = True
 
     def __post_init__(self) -> None:
         check_scale("sigma", self.sigma)
@@ -27,4 +34,28 @@ class Gaussian(Noise):
         return v + (y - v) * (step / (step + self.sigma**2))
 
     def sample(self, key: Array, x: Array) -> Array:
-        return x + self.sigma * jax.random.normal(key, x.shape, jax.numpy.result_type(x, 1.0))
+        return x + self.sigma * jax.random.normal(key, x.shape, jnp.result_type(x, 1.0))
+
+    def variance(self, x: Array) -> Array:
+        return 0 * x + self.sigma**2
+
+    def in_units(self, unit: ArrayLike) -> Self:
+        return self.at(self.sigma / unit)
+
+    def score(self, x: Array, y: Array) -> Array:
+        return (x - y) ** 2 / 2
+
+    def zeros_score(self, unlisted: Unlisted) -> Array:
+        return unlisted.squares / 2
+
+    def nats_per_score(self, unit: float) -> float:
+        return float(self.sigma) ** -2
+
+    def quadratic(self, fit: Fit) -> Quadratic:
+        """The loss itself: at its own curvature the prox and the multiplier's update cancel."""
+        scale = fit.spread()
+        sigma, one = self.working(fit.estimate, scale).sigma, jnp.ones_like(scale)
+        zeros = None if fit.unlisted is None else Zeros(fit.unlisted.share, 0 * one)
+        loss = fit.squares / (2 * sigma**2) + fit.size * (jnp.log(sigma) + jnp.log(fit.unit))
+        dispersion = (scale / sigma) ** 2
+        return Quadratic(one, fit.y, 1 / sigma**2, dispersion, scale, scale, loss, zeros=zeros)

@@ -4,16 +4,26 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsntd.noise.base import Noise, register_noise
+from jsntd.noise.base import Noise
+from jsntd.noise.fit import Fit, Quadratic, Unlisted, Zeros
+from jsntd.noise.registry import register_noise
+
+_EVENT_RATE_FLOOR = 0.005  # of the mean; low among unlisted zeros, where it also biases the rate
+_EVENT_DAMPING = 1.5  # a plain Newton step on -y log t overshoots on the way down
 
 
 @register_noise
 @dataclass(frozen=True)
 class Poisson(Noise):
     """y is a count with mean x."""
+
+    support = (0, np.inf)
+    multiplier = False
+    discrete = rescales = sums_zeros = events = True
 
     def loss(self, x: Array, y: Array) -> Array:
         """Half the deviance, x - y - y log(x / y), which keeps its digits at large counts."""
@@ -29,3 +39,43 @@ class Poisson(Noise):
 
     def sample(self, key: Array, x: Array) -> Array:
         return jax.random.poisson(key, x).astype(jnp.result_type(x, 1.0))
+
+    def variance(self, x: Array) -> Array:
+        return x
+
+    def impossible(self, y: np.ndarray) -> tuple[np.ndarray, str]:
+        return y < 0, (
+            "Poisson counts cannot be negative, but data holds {}; "
+            "set such entries to NaN, or use noise='gaussian' or 'laplace'"
+        )
+
+    def zeros_score(self, unlisted: Unlisted) -> Array:
+        return unlisted.total
+
+    def nats_per_score(self, unit: float) -> float:
+        return unit
+
+    def quadratic(self, fit: Fit) -> Quadratic:
+        """Fisher scoring. A multiplier would oscillate at low counts."""
+        if fit.unlisted is not None:
+            return self._among_zeros(fit, fit.unlisted)
+        weight, scale = 1 / fit.rate(), fit.spread()
+        pearson = fit.total(weight * (fit.y - fit.mean) ** 2) / fit.size * fit.inflation
+        pearson = jnp.maximum(pearson, fit.floored(0 * pearson) ** 2)
+        dispersion = jnp.maximum(pearson * fit.unit, fit.quantum)
+        loss = fit.total_loss(self.loss) * fit.unit
+        return Quadratic(weight, weight * fit.y, fit.unit, dispersion, scale, scale, loss)
+
+    def _among_zeros(self, fit: Fit, unlisted: Unlisted) -> Quadratic:
+        """Counts among unlisted zeros, by a damped Newton step; rough stages use least squares.
+
+        The zeros' loss is linear, so all the curvature is on the events. There it is y / t^2,
+        which for rare events is far above the Fisher information.
+        """
+        y, rate, rough, scale = fit.y, fit.raised(_EVENT_RATE_FLOOR), fit.rough, fit.spread()
+        weight = jnp.where(rough, 1, _EVENT_DAMPING * y / rate**2)
+        pull = jnp.where(rough, y, weight * fit.mean + y / rate - 1)
+        gain = jnp.where(rough, fit.quantum / scale**2, fit.unit)
+        zeros = Zeros(jnp.where(rough, unlisted.share, 0), jnp.where(rough, 0, -unlisted.share))
+        loss = (fit.total_loss(self.loss) + unlisted.total) * fit.unit
+        return Quadratic(weight, pull, gain, fit.quantum, scale, scale, loss, zeros=zeros)

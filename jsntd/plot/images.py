@@ -9,9 +9,10 @@ import numpy as np
 from jsntd.data.entries import Entries, check_indices
 from jsntd.data.inputs import as_labelled, checked_mask
 from jsntd.data.labelled import check_same_labels
-from jsntd.fitting.result import Result, multiply_out
+from jsntd.fitting.result import Result
 from jsntd.io.labels import mode_names
 from jsntd.plot import canvas as cv
+from jsntd.tensor import multiply_out
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,9 +12,9 @@ from jax import Array
 
 from jsntd.datasets import check_sampling, observe
 from jsntd.fitting import options
-from jsntd.fitting.fit import fit_batch
-from jsntd.fitting.reports import ConvergenceWarning
-from jsntd.noise import Gaussian, Laplace
+from jsntd.fitting.batch import fit_batch
+from jsntd.fitting.warning import ConvergenceWarning
+from jsntd.noise import check_noise, likelihood
 from jsntd.sweeping.table import MEASURES, Row
 
 _LABELS = ("method", "noise", "scale", "ratio", "trial", "fingerprint")
@@ -53,8 +53,8 @@ class Cell:
     ) -> list[Row]:
         """The measures of each trial. The method sees the observations and nothing else."""
         data = [np.asarray(observe(k, x, self.noise, self.ratio)) for k, x in zip(keys, truths)]
-        hidden = type(self.noise) in (Gaussian, Laplace) and not known_scale
-        arguments = {"rank": rank, "noise": type(self.noise)() if hidden else self.noise}
+        hidden = likelihood(self.noise).parameter is not None and not known_scale
+        arguments = {"rank": rank, "noise": self.noise.at(None) if hidden else self.noise}
         function = self.method if callable(self.method) else fit_batch
         if not callable(self.method):
             arguments |= {"progress": False, **self.method}
@@ -114,7 +114,7 @@ def make_cells(ratios: Any, noises: Any, methods: Any, settings: Any) -> list[Ce
     for name in settings.keys() & {*_LABELS, *MEASURES}:
         raise ValueError(f"settings has {name!r}, which names a column; vary it through methods")
     shares = [float(options.check_number("ratio", r, float)) for r in _axis("ratios", ratios)]
-    models = [options.check_noise(noise) for noise in _axis("noises", noises)]
+    models = [check_noise(noise) for noise in _axis("noises", noises)]
     axes = [_axis(f"settings[{name!r}]", values) for name, values in settings.items()]
     for noise, ratio in itertools.product(models, shares):
         check_sampling(noise, ratio, float)

@@ -11,7 +11,8 @@ from jax import Array
 
 from jsntd.data.inputs import working_dtype
 from jsntd.fitting import options
-from jsntd.fitting.reports import ConvergenceWarning, progress_bar, warn
+from jsntd.fitting.warning import ConvergenceWarning, warn
+from jsntd.running.progress import progress_bar
 from jsntd.sweeping.cells import make_cells
 from jsntd.sweeping.fingerprint import fingerprint, outline
 from jsntd.sweeping.table import MEASURES, Row, append_rows, resume

@@ -11,13 +11,14 @@ from scipy.optimize import lsq_linear, nnls
 import jsntd
 from jsntd import tensor
 from jsntd.admm.core import update_core
+from jsntd.admm.default import update_priors
 from jsntd.admm.factors import update_factor
 from jsntd.admm.likelihood import split_likelihood
 from jsntd.admm.rows import box_rows, solve_rows
-from jsntd.admm.shrinkage import update_shrinkage
-from jsntd.admm.target import Target, Zeros
+from jsntd.admm.target import Target
 from jsntd.data import dense
-from jsntd.fitting.start import first_state
+from jsntd.noise.fit import Zeros
+from jsntd.tuning.start import first_state
 from tests.cases import distance, draw, kron, product
 
 
@@ -151,7 +152,7 @@ def test_factor_update_is_nonnegative_least_squares_on_the_observed_entries(star
 
     @jax.jit
     def updates(state):
-        target = split_likelihood(problem, state)[0].target
+        target = split_likelihood(problem, state)[0]
         return [update_factor(problem, state, state.factors, target, k)[0] for k in range(3)]
 
     for mode, found in enumerate(updates(state)):
@@ -170,11 +171,9 @@ def test_core_updates_reach_the_nonnegative_least_squares_core(started):
 
     @jax.jit
     def update(core):
-        target = split_likelihood(problem, state)[0].target
-        image, inner = target.curvature(core, factors), state.inner
-        _, model = update_shrinkage(
-            problem, inner.shrinkage, core, factors, inner.row_weights, (core * image).sum()
-        )
+        target = split_likelihood(problem, state)[0]
+        image = target.curvature(core, factors)
+        _, model = update_priors(problem, replace(state, scaled_core=core), image)
         return update_core(problem, core, factors, target, image - target.project(factors), model)
 
     core, seen = state.scaled_core, ~np.isnan(y).ravel()

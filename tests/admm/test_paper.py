@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jsntd
-from jsntd.fitting.start import paper_state
 from tests.cases import SMALL_RANK, distance, draw, error, kron, product
 
 BETAS, RHO, ALPHA, LAMBDA = (30.0, 20.0, 10.0), 2.0, 3.0, 0.02
@@ -77,7 +76,7 @@ def test_every_variable_follows_the_equations(noise, as_printed):
             bounds=jsntd.Bounds(TOP, CORE_TOP, FACTOR_TOP),
             method=jsntd.Paper(BETAS, RHO, ALPHA, as_printed),
         )
-        state = paper_state(problem, problem.unit)
+        state = problem.method.first_state(problem, np.uint32(0))
         for _ in range(6):
             state = jsntd.admm_step(problem, state)
         found = jax.tree.leaves(jax.device_get((state.core, state.factors, state.inner)))

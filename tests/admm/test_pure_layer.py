@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import jsntd
-from jsntd.fitting.runner import TracedRunner
-from jsntd.fitting.search import Plan, run_fit
+from jsntd.running.runner import block_steps
 from tests.cases import distance, draw, floor, product
 
 CASE = draw()
@@ -91,9 +90,9 @@ def test_a_non_finite_step_keeps_the_last_good_iterate(start):
 @pytest.mark.parametrize("noise", ["gaussian", "laplace", "poisson"])
 def test_float32_stays_float32_under_strict_promotion(noise):
     y = np.abs(CASE.y).astype(np.float32)
-    with jax.enable_x64(), jax.numpy_rank_promotion("raise"):
+    with jax.enable_x64(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         problem = jsntd.make_problem(y, 2, noise=noise)
-        end = jax.eval_shape(lambda p: jsntd.solve(p, jsntd.init_state(p, 0)), problem)
+        end = jax.eval_shape(jsntd.tune_and_solve, problem)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(end)} == {"float32", "int32"}
 
 
@@ -111,8 +110,7 @@ def test_the_whole_solver_lowers_for_accelerators(kind):
     leaves, structure = jax.tree.flatten(jsntd.make_problem(data, 2, **options))
 
     def whole(*leaves):
-        plan = Plan(np.uint32(0), np.uint32(0), np.True_, np.True_)
-        state = run_fit(TracedRunner(), jax.tree.unflatten(structure, leaves), plan, True).state
+        state = jsntd.tune_and_solve(jax.tree.unflatten(structure, leaves))
         return state.core, state.factors
 
     text = jax.export.export(jax.jit(whole), platforms=["tpu", "cuda"])(*leaves).mlir_module()
@@ -121,3 +119,43 @@ def test_the_whole_solver_lowers_for_accelerators(kind):
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     assert "callback" not in text
     assert "f64" not in text
+
+
+def test_an_accelerator_takes_large_sorted_chunks_and_long_blocks():
+    count, shape = 2**21, (5000,) * 3
+    entries = jax.tree.unflatten(
+        jax.tree.structure(jsntd.Entries([[0, 0, 0]], [1.0], shape)),
+        [jax.ShapeDtypeStruct((count, 3), np.int32), jax.ShapeDtypeStruct((count,), np.float32)],
+    )
+
+    def systems(entries):
+        data, factors = jsntd.make_problem(entries, 2).data, (jnp.ones((5000, 2)),) * 3
+        return data.row_systems(data.values, data.values, jnp.ones((2, 2, 2)), factors, 1)
+
+    cuda, cpu = (
+        jax.jit(systems).trace(entries).lower(lowering_platforms=(name,)).as_text()
+        for name in ("cuda", "cpu")
+    )
+    (scatter,) = (line for line in cuda.splitlines() if "stablehlo.scatter" in line)
+    assert "indices_are_sorted = true" in scatter
+    assert f"tensor<3x{2**20}xi32>" in cuda and "tensor<3x8192xi32>" in cpu
+    assert block_steps(10**7, "gpu") >= 100 * block_steps(10**7, "cpu")
+
+
+def test_no_count_of_entries_is_a_32_bit_integer():
+    huge = jax.ShapeDtypeStruct((2048,) * 3, np.float32)
+    whole = jax.jit(lambda y: jsntd.tune_and_solve(jsntd.make_problem(y, 2)).core)
+    sums = [
+        line for line in whole.lower(huge).as_text().splitlines() if "stablehlo.add across" in line
+    ]
+    large = [line for line in sums if "2048x2048x2048" in line or str(2048**3) in line]
+    assert len(large) > 5
+    assert not any("xi32>" in line for line in large)
+
+
+@pytest.mark.parametrize("factor", [3, 1e-6])
+def test_a_state_warm_starts_a_problem_in_other_units(start, factor):
+    done = jsntd.solve(problem_with(), start)
+    again = jsntd.solve(jsntd.make_problem(factor * CASE.y, 2, sparsity=3.0), done)
+    assert again.converged and again.iteration < 10
+    assert distance(again.reconstruct(), factor * CASE.truth) < 1.5 * floor(CASE, 0.02)

@@ -8,6 +8,12 @@ import jax
 import numpy as np
 
 import jsntd
+from jsntd.data.inputs import as_labelled
+from jsntd.fitting.jobs import Trial, prepare
+from jsntd.fitting.model import Model
+from jsntd.running import mesh as meshes
+from jsntd.tuning.runner import run_block
+from jsntd.tuning.start import first_state
 from tests.cases import distance, draw
 
 SHAPE = (22, 37, 30)  # no length is a multiple of four
@@ -24,19 +30,14 @@ def gap(result, wanted):
 
 def layout(data, noise, mesh):
     """The largest share of the stored entries on a device, and the largest array exchanged."""
-    from jsntd.data.inputs import as_labelled
-    from jsntd.fitting import jobs, runner, setup, start
-    from jsntd.fitting import mesh as meshes
-
-    mesh = meshes.flat_mesh(mesh)
-    run = jobs.single_runner(mesh, None)
-    job = jobs.prepare(as_labelled(data), None, setup.Model(2, noise), 0, np.inf, mesh)
-    problem = jobs.placed(run, job).problem
-    state = run(start.first_state, problem, np.uint32(0))
+    with meshes.placement(mesh, None) as place:
+        run, trial = place.runner(), Trial(as_labelled(data), None, Model(rank=2, noise=noise), 0)
+        problem = prepare(trial, place).placed(run).problem
+    state = run(first_state, problem, np.uint32(0))
     size = problem.data.values.size
     large = [leaf for leaf in jax.tree.leaves((problem.data, state)) if leaf.size >= size]
     share = max(s.data.size / leaf.size for leaf in large for s in leaf.addressable_shards)
-    step = meshes.over_entries(runner.run_block, mesh, run.stored)
+    step = jax.jit(meshes.over_entries(run_block, place.mesh, run.stored))
     text = step.lower(problem, state, np.asarray(True), np.asarray(1, np.int32)).compile().as_text()
     kinds = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
     moved = [
@@ -47,14 +48,35 @@ def layout(data, noise, mesh):
     return {"share": share, "moved": max(moved), "large": len(large)}
 
 
+def already_sharded(mesh, axis, ambient):
+    """The pure layer on a sharded array: its distance from one device, and a device's share."""
+    y = draw().y.astype(np.float32)
+    problem = jsntd.make_problem(y, 2)
+    start = jax.device_get(jsntd.init_state(problem))
+    wanted = np.asarray(jsntd.solve(problem, start).reconstruct())
+    y = jax.device_put(y, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec(axis)))
+    with jax.set_mesh(mesh if ambient else None):
+        problem = jsntd.make_problem(y, 2)
+        found = jsntd.solve(problem, start).reconstruct()
+        jax.eval_shape(lambda y: jsntd.tune_and_solve(jsntd.make_problem(y, 2)).core, y)
+        jax.eval_shape(lambda p: jsntd.admm_step(p, jsntd.init_state(p)), problem)
+    share = problem.data.values.addressable_shards[0].data.size / y.size
+    return {"gap": float(distance(found, wanted)), "share": share}
+
+
 def four_devices():
     jax.config.update("jax_num_cpu_devices", 4)
     explicit, automatic = jax.make_mesh((2, 2), ("a", "b")), jax.sharding.Mesh(jax.devices(), "x")
     y, stack = draw(0, SHAPE, noise="laplace").y, np.stack([draw(seed).y for seed in range(5)])
+    with jax.set_mesh(explicit):
+        dense = [jsntd.fit(y, 2, noise="laplace", mesh=mesh) for mesh in (explicit, None)]
     return {
-        "dense": gap(
-            jsntd.fit(y, 2, noise="laplace", mesh=explicit), jsntd.fit(y, 2, noise="laplace")
-        ),
+        "dense": gap(*dense),
+        "sharded": [
+            already_sharded(explicit, ("a", "b"), True),
+            already_sharded(explicit, ("a", "b"), False),
+            already_sharded(automatic, "x", False),
+        ],
         "entries": gap(jsntd.fit(entries(y), 2, mesh=automatic), jsntd.fit(y, 2)),
         "trials": gap(jsntd.fit_batch(stack, 2, mesh=explicit), jsntd.fit_batch(stack, 2)),
         "layouts": [layout(y, "laplace", explicit), layout(entries(y), "gaussian", automatic)],

@@ -2,7 +2,11 @@ import numpy as np
 import pytest
 
 import jsntd
-from jsntd.fitting import jobs
+from jsntd.data.inputs import as_labelled
+from jsntd.fitting.jobs import Trial, prepare
+from jsntd.fitting.model import Model
+from jsntd.running import batches
+from jsntd.running.mesh import Place
 from tests.cases import SMALL, distance, draw
 
 STACK = np.stack([draw(seed, level=level).y for seed, level in enumerate((0.002, 0.02, 0.05, 0.1))])
@@ -45,14 +49,19 @@ def test_a_failing_trial_spoils_no_other():
 
 
 def test_trials_are_chunked_to_fit_the_memory(monkeypatch):
-    sizes, run_fit = [], jobs.run_fit
+    sizes, run_fit = [], batches.run_fit
+    monkeypatch.setattr(batches, "_CPU_THREADS", 1)
     monkeypatch.setattr(
-        jobs, "run_fit", lambda run, *a: sizes.append(run.trials) or run_fit(run, *a)
+        batches, "run_fit", lambda run, *a: sizes.append(run.trials) or run_fit(run, *a)
     )
     data = np.concatenate([STACK, STACK[:3]])
-    chunked = jsntd.fit_batch(data, 2, max_memory=50_000)
+    needed = prepare(Trial(as_labelled(data[0]), None, Model(rank=2), 0), Place(None, 1e9)).needed
+    alone = jsntd.fit_batch(data, 2, max_memory=2.5 * needed)
     assert sizes == [None] * 7
-    assert distance(chunked.reconstruct(), jsntd.fit_batch(data, 2).reconstruct()) < 1e-4
+    chunked = jsntd.fit_batch(data, 2, max_memory=8.5 * needed)
+    assert sizes[7:] == [4, 4]  # the last lane repeats a trial, and is dropped
+    assert len(chunked) == 7
+    assert distance(chunked.reconstruct(), alone.reconstruct()) < 1e-4
 
 
 def test_a_bad_trial_is_named():

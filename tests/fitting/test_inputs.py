@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jsntd
-from jsntd.fitting.runner import Runner
+from jsntd.running.runner import HostRunner
 from tests.cases import SMALL, distance, draw, error, feasible, floor, product
 
 CASE = draw()
@@ -185,6 +185,6 @@ def with_value(value):
     ],
 )
 def test_bad_input_is_refused_before_any_compilation(arguments, message, monkeypatch):
-    monkeypatch.setattr(Runner, "__call__", lambda *_: pytest.fail("the solver was reached"))
+    monkeypatch.setattr(HostRunner, "__call__", lambda *_: pytest.fail("the solver was reached"))
     with pytest.raises(ValueError, match=message):
         jsntd.fit(**{"data": CASE.y, "rank": 2, **arguments})

@@ -27,6 +27,7 @@ def findings(*processes):
 def test_four_devices_give_the_one_device_result_and_hold_only_their_share():
     (found,) = findings(launch())
     assert max(found["dense"], found["entries"], found["trials"]) < 1e-3
+    assert all(pure["gap"] < 1e-3 and pure["share"] == 0.25 for pure in found["sharded"])
     for layout in found["layouts"]:
         assert layout["large"] >= 3
         assert layout["share"] == pytest.approx(0.25)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import jsntd
-from jsntd.fitting import search
-from jsntd.fitting.holdout import draw_split
-from jsntd.fitting.start import first_state
+from jsntd.tuning import search
+from jsntd.tuning.holdout import draw_split
+from jsntd.tuning.start import first_state
 from tests.cases import MID
 
 
@@ -23,5 +23,5 @@ def test_a_laplace_fit_must_not_buy_absolute_loss_with_squared_loss(guess, kept)
         for value in (0.5, guess)
     )
     so_far = search.Search(hedged, problem.settings, 0, problem.settings, search._SPARSITY)
-    split = jax.jit(draw_split)(problem, np.uint32(1))
+    split = jax.jit(draw_split)(problem, np.uint32(1), True)
     assert jax.jit(search._judge)(problem, split, so_far, new)[0] == kept

@@ -1,7 +1,7 @@
 """Observed entries set aside, and the comparison of two fits on them."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,9 +11,8 @@ from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.admm.target import unlisted_sums
 from jsntd.data.observations import scatter_uniform
-from jsntd.noise import Gaussian, Laplace
 
-_SHARE = 0.1
+_SHARE = 0.1  # more would leave the training fit too unlike the last one
 _ENOUGH = 200_000  # held-out entries; more would tell nothing new
 _RATE_FLOOR = 0.02  # of the mean: one count at a rate of zero must not decide a comparison
 
@@ -27,7 +26,7 @@ class Split(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """Mean held-out losses at unit noise scale.
+    """Mean held-out scores; see `Noise.score`.
 
     Attributes:
         loss: the new fit's.
@@ -40,10 +39,10 @@ class Comparison(NamedTuple):
     error: Array
 
 
-def draw_split(problem: Problem, seed: Array) -> Split:
-    """Keep nine tenths of the observed entries. Unlisted zeros are shared out by weight."""
+def draw_split(problem: Problem, seed: Array, wanted: Array) -> Split:
+    """Keep nine tenths of the entries, or all if no split is `wanted`. Zeros go by weight."""
     data = problem.data
-    share = jnp.minimum(_SHARE, _ENOUGH / problem.count)
+    share = jnp.where(wanted, jnp.minimum(_SHARE, _ENOUGH / problem.count), 0)
     kept = data.observed & (scatter_uniform(seed, data.coordinates(), share.dtype) >= share)
     count = replace(data, observed=kept).count().clip(1)
     return Split(kept, count, None if data.zero_weight is None else 1 - share)
@@ -55,25 +54,19 @@ def training(problem: Problem, split: Split) -> Problem:
     return replace(problem, data=data, count=split.size)
 
 
-def unit_noise(noise: Any) -> Any:
-    """The noise model at scale 1, so that losses of fits with different scales compare."""
-    return type(noise)(1.0) if type(noise) in (Gaussian, Laplace) else noise
-
-
 def compare(problem: Problem, split: Split, new: State, old: State) -> Comparison:
     """Score two fits on the entries of `problem` that `split` leaves out."""
-    data, noise = problem.data, unit_noise(problem.noise)
+    data, noise = problem.data, problem.noise
     weight = None if split.zero_weight is None else 1 - split.zero_weight
     held = replace(data, observed=data.observed & ~split.observed, zero_weight=weight)
     count = held.count()
 
     def losses(state: State) -> tuple[Array, Array, Array]:
         fitted = data.model(state.scaled_core, state.factors)
-        stored = noise.loss(off_zero(problem, fitted, _RATE_FLOOR), data.values)
-        if weight is None:
+        stored = noise.score(off_zero(problem, fitted, _RATE_FLOOR), data.values)
+        if (zeros := unlisted_sums(held, state.scaled_core, state.factors, fitted)) is None:
             return stored, 0 * count, count.clip(1)
-        zeros, total, squares = unlisted_sums(held, state.scaled_core, state.factors, fitted)
-        return stored, squares / 2 if type(noise) is Gaussian else total, (count + zeros).clip(1)
+        return stored, noise.zeros_score(zeros), (count + zeros.size).clip(1)
 
     (stored, unlisted, size), (old_stored, old_unlisted, _) = losses(new), losses(old)
     # Outside a loss's domain a fit is as bad as can be, but two such fits still tie.

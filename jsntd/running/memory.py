@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 _VARIABLE = "JSNTD_MAX_MEMORY"
-_DENSE_COPIES = {"plain": 8, "dual": 17, "paper": 16}
+# Copies at a fit's peak, as measured: of a list's values, the core, and a factor's row systems.
 _LISTED_COPIES = 16
 _CORE_COPIES = 30
 _GRAM_COPIES = 8
@@ -63,7 +63,7 @@ def check_fit(
     shape: tuple[int, ...],
     rank: tuple[int, ...],
     listed: int | None,
-    kind: str,
+    copies: int,
     itemsize: int,
     limit: float,
     shards: int = 1,
@@ -72,14 +72,14 @@ def check_fit(
 
     Args:
         listed: the number of entries of coordinate data, or None for a dense tensor.
-        kind: "plain", "dual" where a multiplier is stored, or "paper".
+        copies: of a dense tensor.
     """
     blocks = (_CORE_COPIES + 2 ** (len(rank) + 1)) * math.prod(rank)
     blocks += _GRAM_COPIES * max(n * r * (r + 1) for n, r in zip(shape, rank))
     job = f"the core and factors of rank {rank}"
     refuse_above(limit, blocks * itemsize, job, "use a lower rank")
     if listed is None:
-        stored = _DENSE_COPIES[kind] * math.prod(shape)
+        stored = copies * math.prod(shape)
         remedy = "pass the observed entries as jsntd.Entries, shard it with mesh="
     else:
         stored, remedy = (_LISTED_COPIES + 2 * len(shape)) * listed, "shard it with mesh="

@@ -14,8 +14,9 @@ from jax import Array
 
 from jsntd.admm.gauge import change_basis, column_scales, within_bounds
 from jsntd.admm.problem import Problem
-from jsntd.admm.shrinkage import no_shrinkage
-from jsntd.admm.state import State, select
+from jsntd.admm.state import State
+from jsntd.priors.shrinkage import no_shrinkage
+from jsntd.pytrees import select
 from jsntd.tensor import (
     cholesky,
     divide,
@@ -27,10 +28,10 @@ from jsntd.tensor import (
     within,
 )
 
-_ROTATIONS = 40
-_SHEARS = 36
+_ROTATIONS = 40  # varimax need only be rough, as the shears go on from it
+_SHEARS = 36  # enough for the band to narrow by a factor of 5,000
 _SHARP_SHEARS = 6  # the last ones, which ignore every entry that is clearly not zero
-_NARROWING = 0.75
+_NARROWING = 0.75  # a band that narrows faster loses the entries that are on their way to zero
 _MIN_ANGLE = 0.1  # least singular value of the sheared unit columns; below it, two have merged
 
 

@@ -15,10 +15,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jsntd.admm.problem import Problem
 from jsntd.tensor import (
     Factors,
     along,
@@ -31,6 +29,7 @@ from jsntd.tensor import (
     mode_inner,
     outer,
     stack,
+    tucker,
     unstack,
 )
 
@@ -53,6 +52,24 @@ class Shrinkage(NamedTuple):
     row_blur: Array
     variance: Array
 
+    def on_rows(self, mode: int, size: int, weights: Array) -> Array:
+        """(r, r, n): what the prior adds to the normal equations of one factor's rows."""
+        ridge, blur = (m[mode, :size, :size, None] for m in (self.row_ridge, self.row_blur))
+        return ridge + blur * weights[None, None]
+
+    def doubt(self, rows: Array) -> Array:
+        """Each factor's summed row covariances: what its Gram matrix lacks of its second moment."""
+        return rows[:, :, None] * self.covariance
+
+    def rebased(self, change: Array, inverse: Array) -> "Shrinkage":
+        """The same priors for factors multiplied by `change`, whose inverse is `inverse`."""
+        return Shrinkage(
+            einsum("kia,kij,kjb->kab", change, self.covariance, change),
+            einsum("kai,kij,kbj->kab", inverse, self.row_ridge, inverse),
+            einsum("kai,kij,kbj->kab", inverse, self.row_blur, inverse),
+            self.variance,
+        )
+
 
 class CoreModel(NamedTuple):
     """The core's problem in a basis where it is diagonal.
@@ -70,6 +87,34 @@ class CoreModel(NamedTuple):
     ridge: Array
     hessian: Array
 
+    def _bases(self, stacked: Array) -> Factors:
+        return unstack(stacked, self.ridge.shape, self.ridge.shape)
+
+    def _times(self, diagonal: Array, core: Array) -> Array:
+        basis = self._bases(self.basis)
+        return tucker(diagonal * contract(core, basis), basis)
+
+    def pull(self, core: Array) -> Array:
+        """The gradient of the ridge at `core`."""
+        return self._times(self.ridge, core)
+
+    def cost(self, core: Array) -> Array:
+        """Twice the ridge at `core`, coefficient by coefficient."""
+        return self.ridge * contract(core, self._bases(self.basis)) ** 2
+
+    def apply(self, core: Array) -> Array:
+        """The model's Hessian times `core`."""
+        return self._times(self.hessian, core)
+
+    def solve(self, slope: Array) -> Array:
+        """The inverse of `apply`."""
+        inverse = self._bases(self.inverse)
+        return contract(divide(tucker(slope, inverse), self.hessian), inverse)
+
+    def diagonal(self) -> Array:
+        """That of the model's Hessian."""
+        return tucker(self.hessian, self._bases(self.basis**2))
+
 
 def no_shrinkage(core: Array) -> Shrinkage:
     """Flat priors and no uncertainty."""
@@ -82,33 +127,24 @@ def _sandwich(left: Array, middle: Array) -> Array:
     return einsum("kaj,kbj->kab", left * middle[:, None], left)
 
 
-def doubt(problem: Problem, shrinkage: Shrinkage) -> Array:
-    """Each factor's summed row covariances: what its Gram matrix lacks of its second moment."""
-    return _row_counts(problem)[:, :, None] * shrinkage.covariance
-
-
-def _row_counts(problem: Problem) -> Array:
-    temperature = problem.settings.ridge
-    lengths = [n * (mode not in problem.fixed) for mode, n in enumerate(problem.data.shape)]
-    return temperature * jnp.asarray(np.array(lengths)[:, None], temperature.dtype)
-
-
 def _first(alive: Array) -> Array:
     """Where the live columns are once they are sorted to the front."""
-    return jnp.arange(alive.shape[1])[None] < alive.sum(1, keepdims=True)
+    return jnp.arange(alive.shape[1], dtype=jnp.int32)[None] < alive.sum(
+        1, keepdims=True, dtype=jnp.int32
+    )
 
 
 def _singular_basis(core: Array, moments: Array, alive: Array) -> tuple[Array, Array, Array]:
     """B with B B^T = moments that makes the core's slices orthogonal, B^-1, and that core."""
     rank = core.shape
     lower = cholesky(moments)
-    white = contract(core, unstack(lower * alive[:, None], rank, rank))
+    white = contract(core, unstack(jnp.where(alive[:, None], lower, 0), rank, rank))
     slices = stack([mode_inner(white, white, mode) for mode in range(core.ndim)])
     # Negated, the strongest component comes first; dead columns and padding keep their order.
     top = jnp.max(slices, (1, 2), keepdims=True)
     last = jnp.diag(jnp.arange(1, alive.shape[1] + 1, dtype=core.dtype))[None]
     matrix = jnp.where(alive[:, None], -divide(slices, top), last)
-    turn = jax.lax.linalg.eigh(matrix, symmetrize_input=False)[0]
+    turn = jax.lax.linalg.eigh(jax.lax.stop_gradient(matrix), symmetrize_input=False)[0]
     turn = jnp.where(alive[:, :, None] == _first(alive)[:, None], turn, 0)  # the two never mix
     inverse = einsum("kaj,kab->kjb", turn, lower_inverse(lower))
     return einsum("kab,kbj->kaj", lower, turn), inverse, contract(white, unstack(turn, rank, rank))
@@ -127,27 +163,30 @@ def _separable_variance(second: Array, variance: Factors, live: Array) -> Factor
 
 
 def update_shrinkage(
-    problem: Problem,
     old: Shrinkage,
     core: Array,
     factors: Factors,
     row_weights: Array,
     information: Array,
+    *,
+    temperature: Array,
+    rows: Array,
+    free_core: bool,
 ) -> tuple[Shrinkage, CoreModel]:
     """One EM step on the priors. Columns that are all zero take no part.
 
     Args:
         row_weights: the relative weight of each factor's rows, stacked.
         information: the weighted sum of squares of the fit.
+        rows: (modes, 1): the temperature times the number of rows that are fitted.
     """
     rank, order, info = core.shape, core.ndim, jnp.finfo(core.dtype)
-    temperature = problem.settings.ridge
-    stacked, rows = stack(factors), _row_counts(problem)
+    stacked = stack(factors)
     plain = einsum("kia,kib->kab", stacked, stacked)
     grams = einsum("kia,kib->kab", stacked * row_weights[:, :, None], stacked)
     alive = jnp.max(grams, 1) > info.tiny**0.5
     live = _first(alive)
-    spread = jnp.where(alive[:, None] & alive[:, :, None], doubt(problem, old), 0)
+    spread = jnp.where(alive[:, None] & alive[:, :, None], old.doubt(rows), 0)
     basis, inverse, turned = _singular_basis(core, grams + spread, alive)
     # The share of each direction's second moment that is in the point value, and the rest.
     parts = einsum("kja,pkab->pkjb", inverse, jnp.stack([grams, spread])) * inverse[None]
@@ -163,7 +202,7 @@ def update_shrinkage(
         jnp.zeros_like(core),
         jnp.zeros_like(core),
     )
-    if "core" not in problem.fixed:
+    if free_core:
         unsure = jnp.where(used, divide(temperature, gain + temperature / outer(variance)), 0)
         second = jnp.where(used, turned**2 + unsure + info.eps**2, 0)
         variance = _separable_variance(second, variance, live)
@@ -185,13 +224,3 @@ def update_shrinkage(
     )
     ridge = jnp.where(used, prior + blur * rest, 0)
     return new, CoreModel(basis, inverse, ridge, gain + jnp.where(used, prior, 0))
-
-
-def rebased(shrinkage: Shrinkage, change: Array, inverse: Array) -> Shrinkage:
-    """The same priors for factors multiplied by `change`, whose inverse is `inverse`."""
-    return Shrinkage(
-        einsum("kia,kij,kjb->kab", change, shrinkage.covariance, change),
-        einsum("kai,kij,kbj->kab", inverse, shrinkage.row_ridge, inverse),
-        einsum("kai,kij,kbj->kab", inverse, shrinkage.row_blur, inverse),
-        shrinkage.variance,
-    )

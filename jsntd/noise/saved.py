@@ -5,19 +5,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+import jax
 import numpy as np
 
-from jsntd.noise import NAMED
+from jsntd.noise.base import Noise
+from jsntd.noise.names import NAMED
 
 _CUSTOM = "custom:"
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
 class SavedNoise:
     """Stands for a user's own noise model in a loaded result: its class's name and its fields."""
 
     name: str
-    parameters: Mapping[str, Any]
+    parameters: Mapping[str, object]
 
     @property
     def prox(self) -> NoReturn:
@@ -29,7 +32,7 @@ class SavedNoise:
         )
 
 
-def describe(noise: Any) -> tuple[str, dict[str, np.ndarray]]:
+def describe(noise: Noise | SavedNoise) -> tuple[str, dict[str, np.ndarray]]:
     """The name of a noise model, and those of its fields that are numbers or text."""
     if isinstance(noise, SavedNoise):
         name, fields = _CUSTOM + noise.name, dict(noise.parameters)
@@ -54,3 +57,9 @@ def rebuild(name: str, stored: Mapping[str, np.ndarray]) -> Any:
     if name not in NAMED:
         raise ValueError(f"its noise {name!r} is unknown")
     return NAMED[name](**fields)
+
+
+def short_noise(noise: Noise) -> str:
+    """A noise model with its numbers rounded."""
+    numbers = [f"{k}={v:.3g}" for k, v in vars(noise).items() if isinstance(v, (int, float))]
+    return f"{type(noise).__name__}({', '.join(numbers)})"

@@ -6,41 +6,44 @@ harm. Every trial of a batch walks its own path, so the decisions are traced.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsntd.admm.paper import Paper
-from jsntd.admm.problem import Problem, Settings
-from jsntd.admm.state import State, Status, select
-from jsntd.fitting.holdout import Split, compare, draw_split, training
-from jsntd.fitting.runner import Runner
-from jsntd.fitting.setup import RIDGE
-from jsntd.fitting.start import run_paper_start, run_start
-from jsntd.noise import Gaussian, Laplace
-from jsntd.tensor import identity_like, stack
+from jsntd.admm.problem import Choices, Problem, Settings
+from jsntd.admm.state import State, Status
+from jsntd.noise import Gaussian
+from jsntd.pytrees import select, traced
+from jsntd.tensor import Factors, identity_like, stack
+from jsntd.tuning.holdout import Split, compare, draw_split, training
+from jsntd.tuning.runner import Runner
+from jsntd.tuning.start import run_start
 
+RIDGE = 0.25  # where the search starts, and the pure layer's default
 _FIRST, _RIDGE, _SPARSITY = 0, 1, 2  # further phases are further tries of the sparsity
 _DONE = _SPARSITY + 3
-_DOUBLINGS = 7
-_MAX_RIDGE = RIDGE * 2**_DOUBLINGS
-_CUT = 3.0
+_MAX_RIDGE = 32.0  # by then nothing but the mean is left
+_CUT = 3.0  # of a price that did harm
 _MAX_PRICE = 5.0  # noise passes it once in a thousand entries; more would only remove signal
 _CLEARLY = 4.0  # standard errors
 _TELLING = 1.5  # standard errors; one gross error alone gives at most 1
-_STAGE_ITER = 40
+_STAGE_ITER = 40  # each stage goes on from the last, so it can be short
 _STAGE_PRECISION = 0.02
 
 
 class Plan(NamedTuple):
-    """What one trial is to do. The split's seed is apart, so that restarts share their split."""
+    """One trial's seeds. The split's is apart, so that restarts share their split.
 
-    start_seed: Any
-    split_seed: Any
-    tune_ridge: Any
-    tune_sparsity: Any
+    Attributes:
+        scored: whether a held-out loss is wanted even if nothing is to be chosen.
+    """
+
+    start_seed: Array
+    split_seed: Array
+    scored: Array
 
 
 class Search(NamedTuple):
@@ -54,11 +57,17 @@ class Search(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A finished fit. `loss` is the held-out loss at unit noise scale, or None."""
+    """A finished fit.
+
+    Attributes:
+        loss: the mean held-out score, or None.
+        trained: the scaled core and the factors that got it, which saw no held-out entry.
+    """
 
     state: State
     settings: Settings
     loss: Array | None
+    trained: tuple[Array, Factors] | None = None
 
 
 def small(state: State) -> State:
@@ -95,7 +104,7 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
     margin = score.error * jnp.where(signed, _CLEARLY, 0.25)
     harmless = score.excess <= margin
     better = jnp.where(search.phase == _RIDGE, score.excess < -margin, harmless)
-    if type(problem.noise) is Laplace:
+    if problem.noise.robust:
         # Absolute loss cannot tell a hedged estimate from a confident one that is often wrong.
         squared = compare(replace(problem, noise=Gaussian()), split, state, search.best)
         better |= harmless & ~signed & (squared.excess < -_TELLING * squared.error)
@@ -104,7 +113,7 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
 
 
 def _review(
-    problem: Problem, split: Split, plan: Plan, search: Search, state: State, start: State
+    problem: Problem, split: Split, choose: Choices, search: Search, state: State, start: State
 ) -> tuple[Search, State, Array]:
     """Keep or drop the stage that just ended. Returns also the state to go on from."""
     phase, tried = search.phase, search.trying
@@ -113,12 +122,10 @@ def _review(
     keep = (phase == _FIRST) | (sound & better)
     best, chosen, loss = select(keep, (state, tried, loss), search[:3])
 
-    climb = plan.tune_ridge & keep & (phase <= _RIDGE)
+    climb = choose.ridge & keep & (phase <= _RIDGE)
     climb &= chosen.ridge < _MAX_RIDGE
     following = jnp.where(keep, _DONE, jnp.minimum(phase + 1, _DONE))
-    following = jnp.where(
-        phase <= _RIDGE, jnp.where(plan.tune_sparsity, _SPARSITY, _DONE), following
-    )
+    following = jnp.where(phase <= _RIDGE, jnp.where(choose.sparsity, _SPARSITY, _DONE), following)
     following = jnp.where(climb, _RIDGE, following).astype(jnp.int32)
     sparsity = jnp.where(following == _SPARSITY, natural_sparsity(best), tried.sparsity / _CUT)
     trying = chosen._replace(
@@ -132,45 +139,60 @@ def _review(
 
 
 def _walk(
-    run: Runner, problem: Problem, split: Split, plan: Plan, train: Problem, state: State
+    run: Runner, problem: Problem, split: Split, choose: Choices, train: Problem, state: State
 ) -> Search:
     """Follow the path from `train`'s settings; its best state has the latest multipliers."""
     start, first = small(state), train.settings
+
+    def step(carry: tuple[Search, State]) -> tuple[tuple[Search, State], Array]:
+        search, state = carry
+        state = run.stage("tuning", replace(train, settings=search.trying), state, offer=False)
+        search, onward, more = run(_review, problem, split, choose, search, small(state), start)
+        run.offer(search.best, search.chosen)
+        return (search, _with_duals(onward, state)), more
+
     search = Search(start, first, problem.unit, first, run.each(np.int32(_FIRST)))
-    for _ in range(1 + _DOUBLINGS + _DONE - _SPARSITY):
-        state = run.stage("tuning", replace(train, settings=search.trying), state, keep=False)
-        search, onward, more = run(_review, problem, split, plan, search, small(state), start)
-        state = _with_duals(onward, state)
-        run.last = search.best, search.chosen
-        if not run.any(more):
-            break
+    search, state = run.repeat(step, (search, state))
     return search._replace(best=_with_duals(search.best, state))
 
 
+def holds_out(problem: Problem, plan: Plan) -> Array:
+    """Whether entries are set aside, for tuning or for comparing restarts."""
+    return problem.choose.ridge | problem.choose.sparsity | plan.scored
+
+
 def _tune(run: Runner, problem: Problem, plan: Plan) -> Outcome:
-    split = run(draw_split, problem, plan.split_seed)
+    """The start and the search. With nothing held out, the search's stages have no steps."""
+    wanted = holds_out(problem, plan)
+    if not problem.method.feasible or not run.any(wanted):
+        return Outcome(run_start(run, problem, plan.start_seed), problem.settings, None)
+    split = run(draw_split, problem, plan.split_seed, wanted)
     train = training(problem, split)
-    brief = {"max_iter": problem.settings.max_iter.clip(0, _STAGE_ITER)}
+    brief = {"max_iter": problem.settings.max_iter.clip(0, _STAGE_ITER) * wanted.astype(np.int32)}
 
     def curb(signed: Problem, state: State) -> State:
         """Where the rank is high for the data, the signed fit overfits and its subspaces stray."""
-        ridge_only = plan._replace(tune_ridge=run.each(True), tune_sparsity=run.each(False))
+        ridge_only = Choices(ridge=wanted, sparsity=run.each(False))
         return _walk(run, problem, split, ridge_only, signed.with_settings(**brief), state).best
 
     state = run_start(run, train, plan.start_seed, curb)
     train = train.with_settings(precision=_STAGE_PRECISION, **brief)
-    search = _walk(run, problem, split, plan, train, state)
+    search = _walk(run, problem, split, problem.choose, train, state)
     settings = problem.settings._replace(ridge=search.chosen.ridge, sparsity=search.chosen.sparsity)
-    return Outcome(search.best, settings, search.loss)
+    trained = search.best.scaled_core, search.best.factors
+    return Outcome(search.best, settings, search.loss, trained)
 
 
-def run_fit(run: Runner, problem: Problem, plan: Plan, hold_out: bool) -> Outcome:
-    """Start, tune if `hold_out`, and finish on all entries. Traceable with a `TracedRunner`."""
-    if isinstance(problem.method, Paper):
-        begun = Outcome(run_paper_start(run, problem, plan.start_seed), problem.settings, None)
-    elif hold_out:
-        begun = _tune(run, problem, plan)
-    else:
-        begun = Outcome(run_start(run, problem, plan.start_seed), problem.settings, None)
-    final = replace(problem, settings=begun.settings)
-    return begun._replace(state=run.stage("fitting", final, begun.state))
+def run_fit(run: Runner, problem: Problem, plan: Plan) -> Outcome:
+    """Start, tune, and finish on all entries. Only that last stage is differentiated."""
+    begun = _tune(run, jax.lax.stop_gradient(problem) if traced(problem) else problem, plan)
+    if traced(problem):  # a setting that was given keeps its derivative
+        ridge = jnp.where(problem.choose.ridge, begun.settings.ridge, problem.settings.ridge)
+        begun = begun._replace(settings=begun.settings._replace(ridge=ridge))
+    state = run.stage("fitting", replace(problem, settings=begun.settings), begun.state)
+    return begun._replace(state=state)
+
+
+def brief_outcome(problem: Problem, outcome: Outcome) -> Outcome:
+    """The outcome without anything of the data's size."""
+    return outcome._replace(state=replace(outcome.state, inner=problem.method.kept(outcome.state)))

@@ -1,0 +1,139 @@
+"""The values of a tensor and which of them are observed, checked once on the host."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jsntd.data.dense import Dense
+from jsntd.data.entries import Entries
+from jsntd.data.inputs import Data, checked_mask, working_dtype
+from jsntd.data.listed import Listed, padded_length
+from jsntd.data.observations import Observations
+from jsntd.pytrees import library, traced
+
+Number = float | jax.Array
+
+
+class Support(Protocol):
+    """What the checks ask of a likelihood."""
+
+    def impossible(self, y: np.ndarray) -> tuple[np.ndarray, str] | None: ...
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Of the observed values that are stored: their number, and sums of y, |y| and y^2.
+
+    Attributes:
+        least: the least positive value, at most 1.
+        seen: for each mode, which slices have an observation.
+    """
+
+    count: Number
+    total: Number
+    size: Number
+    squares: Number
+    least: Number
+    seen: list[np.ndarray]
+
+
+@dataclass(frozen=True)
+class Readings:
+    """The stored values, zero where not `observed`; `entries` if they are a list."""
+
+    values: Any
+    observed: Any
+    shape: tuple[int, ...]
+    entries: Entries | None = None
+
+    @property
+    def unlisted_zero(self) -> bool:
+        return self.entries is not None and self.entries.unlisted == "zero"
+
+    def first(self, where: np.ndarray) -> str:
+        """The value and index of the first stored entry that `where` marks."""
+        at = np.unravel_index(where.argmax(), where.shape)
+        index = at if self.entries is None else self.entries.indices[at[0]]
+        return f"{self.values[at]:g} at index {tuple(map(int, index))}"
+
+    def summary(self) -> Summary:
+        values, xp = self.values, library(self.values)
+        wide = values.dtype if xp is jnp else np.float64
+        if xp is jnp or self.unlisted_zero:
+            seen = [np.ones(length, int) for length in self.shape]
+        elif self.entries is None:
+            order = range(len(self.shape))
+            seen = [self.observed.any(tuple(k for k in order if k != mode)) for mode in order]
+        else:
+            indices = self.entries.indices[self.observed].T
+            seen = [np.bincount(at, minlength=length) for at, length in zip(indices, self.shape)]
+        modes = list(range(values.ndim))
+        return Summary(
+            # Under a trace integers have 32 bits, and would wrap at the sizes that a pod holds.
+            count=xp.sum(self.observed, dtype=wide) if xp is jnp else int(self.observed.sum()),
+            total=xp.sum(values, dtype=wide),
+            size=xp.sum(xp.abs(values), dtype=wide),
+            squares=jnp.sum(values**2)
+            if xp is jnp
+            else np.einsum(values, modes, values, modes, dtype=wide),
+            least=xp.min(values, where=values > 0, initial=1),
+            seen=[part > 0 for part in seen],
+        )
+
+    def observations(self, unit: Number, dtype: np.dtype) -> Observations:
+        """The solver's form, in multiples of `unit`. Host data stays on the host."""
+        values = (self.values / unit).astype(dtype, copy=False)
+        if self.entries is None:
+            return Dense(values=values, observed=self.observed, shape=self.shape)
+        extra = (0, padded_length(len(values)) - len(values))
+        arrays: dict[str, Any] = {
+            "values": library(values).pad(values, extra),
+            "observed": library(values).pad(self.observed, extra),
+            "listed": np.pad(np.ones(len(values), bool), extra),
+            "index": library(self.entries.indices).pad(self.entries.indices.T, ((0, 0), extra)),
+            "zero_weight": np.ones((), dtype) if self.unlisted_zero else None,
+        }
+        return Listed(**arrays, shape=self.shape)
+
+
+def _read_values(data: Data, mask: ArrayLike | None) -> Readings:
+    """Resolve NaN, `mask` and a masked array into one mask, and clear what lies under it."""
+    entries = data if isinstance(data, Entries) else None
+    if entries is not None and mask is not None:
+        raise ValueError("mask= does not go with coordinate data; set those values to NaN instead")
+    raw = data if entries is None else entries.values
+    xp = library(data, mask)
+    values = xp.asarray(raw)
+    if values.dtype not in (np.float32, np.float64):
+        values = values.astype(working_dtype(data) if xp is jnp or values.itemsize < 4 else float)
+    observed = ~xp.isnan(values)
+    if np.ma.isMaskedArray(raw):
+        observed &= ~np.ma.getmaskarray(raw)
+    if mask is not None:
+        observed &= checked_mask(mask, values.shape)
+    return Readings(xp.where(observed, values, 0), observed, tuple(data.shape), entries)
+
+
+def refusable(data: jax.Array, noise: Support) -> bool:
+    """Whether `checked_readings` may refuse an array, found without moving it to the host."""
+    impossible = noise.impossible(data)  # type: ignore[arg-type]
+    return bool(jnp.isinf(data).any()) or (impossible is not None and bool(impossible[0].any()))
+
+
+def checked_readings(data: Data, mask: ArrayLike | None, noise: Support) -> Readings:
+    """The data's values. Infinite ones are refused, and those that the noise cannot produce."""
+    readings = _read_values(data, mask)
+    if traced(readings.values):
+        return readings
+    if (infinite := np.isinf(readings.values)).any():
+        raise ValueError(
+            f"data holds infinite values, first {readings.first(infinite)}; "
+            "set them to NaN or mask them"
+        )
+    if (found := noise.impossible(readings.values)) and (bad := found[0] & readings.observed).any():
+        raise ValueError(found[1].format(readings.first(bad)))
+    return readings

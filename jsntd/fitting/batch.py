@@ -1,0 +1,121 @@
+"""`fit_batch`: many tensors of one shape, each fitted as `fit` would."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jsntd.data.entries import Entries
+from jsntd.data.inputs import Data, as_labelled
+from jsntd.data.labelled import Labelled
+from jsntd.fitting import options
+from jsntd.fitting.batch_result import BatchResult, per_trial_masks
+from jsntd.fitting.jobs import Job, Trial, prepare
+from jsntd.fitting.model import Model, Rank
+from jsntd.fitting.rank import choose_rank
+from jsntd.fitting.reports import warn_of_gaps, warn_of_outcomes
+from jsntd.fitting.restarts import best_result, starts
+from jsntd.running.batches import run_many
+from jsntd.running.mesh import Place, placement
+from jsntd.running.progress import Progress, progress_bar
+
+
+def _sources(data: Data) -> list[Labelled]:
+    if isinstance(data, (list, tuple)):
+        trials = [as_labelled(trial) for trial in data]
+    else:
+        whole = as_labelled(data)
+        if isinstance(whole.data, Entries) or len(whole.shape) < 3:
+            raise ValueError(
+                "fit_batch takes tensors along a leading trial axis, or a list of them; "
+                f"this data has shape {whole.shape}, so use fit"
+            )
+        dims = whole.dims[1:] if whole.dims else None
+        coords = {name: labels for name, labels in whole.coords.items() if name in (dims or ())}
+        stacked = whole.data if isinstance(whole.data, np.ndarray) else np.asarray(whole.data)
+        trials = [Labelled(trial, dims, coords, whole.from_xarray) for trial in stacked]
+    kinds = {(trial.shape, getattr(trial.data, "unlisted", None)) for trial in trials}
+    if len(kinds) != 1:
+        raise ValueError("fit_batch needs one or more trials, all of one shape and kind")
+    return trials
+
+
+def _trial_model(model: Model, trial: int, count: int) -> Model:
+    """One trial's part of the arguments that may have a trial axis."""
+
+    def own(value: Any, plain_ndim: int) -> Any:
+        if not isinstance(value, BatchResult) and np.ndim(value) != plain_ndim + 1:
+            return value
+        if len(value) != count:
+            raise ValueError(f"an argument has {len(value)} trials, but the data has {count}")
+        return value[trial]
+
+    noise = model.likelihood
+    return replace(
+        model,
+        noise=model.noise if noise.given is None else noise.at(own(noise.given, 0)),
+        init=own(model.init, 0) if isinstance(model.init, BatchResult) else model.init,
+        ridge=own(model.ridge, 0),
+        sparsity=own(model.sparsity, 1),
+    )
+
+
+def _checked(trials: list[Trial], rank: Rank, place: Place, restarts: int) -> list[list[Job]]:
+    """The starts of every trial."""
+    jobs = []
+    for number, trial in enumerate(trials):
+        try:
+            trial.check_init()
+            jobs.append(prepare(trial.at_rank(rank), place))
+        except ValueError as error:
+            raise ValueError(f"trial {number}: {error}") from None
+    if len({(jax.tree.structure(job.problem), job.problem.unit.dtype) for job in jobs}) > 1:
+        raise ValueError("the trials differ in dtype or in their kind of init; make them alike")
+    return [starts(job, restarts) for job in jobs]
+
+
+def fit_batch(
+    data: Data,
+    rank: Rank,
+    *,
+    mask: ArrayLike | None = None,
+    restarts: int = 1,
+    seed: options.Seed = 0,
+    progress: Progress = None,
+    mesh: Mesh | None = None,
+    max_memory: float | None = None,
+    **settings: Any,
+) -> BatchResult:
+    """`fit` for many tensors of one shape, through `vmap`. Each trial is what `fit` gives alone.
+
+    `data` has a leading trial axis, or is a list. The arguments are `fit`'s. These may have the
+    trial axis too: `mask`, `ridge`, the noise model's parameter, `sparsity` as (trials, modes), and
+    `init` as a `BatchResult`. `rank="auto"` takes the highest that any trial needs in each mode.
+    `mesh` shards the trials, which are run in chunks that fit within `max_memory`.
+    """
+    if unknown := settings.keys() - Model.__dataclass_fields__.keys():
+        raise TypeError(f"fit_batch() got an unexpected keyword argument {unknown.pop()!r}")
+    sources, model = _sources(data), Model.of({"rank": rank, **settings})
+    count = len(sources)
+    masks = per_trial_masks(mask, count, len(sources[0].shape))
+    trials = [
+        Trial(source, masks[number], _trial_model(model, number, count), seed)
+        for number, source in enumerate(sources)
+    ]
+    with placement(mesh, max_memory) as place:
+        alone = place._replace(mesh=None)
+        if options.is_auto(rank):
+            _checked(trials, 1, alone, restarts)
+            rank = tuple(np.max([choose_rank(trial, None, alone).rank for trial in trials], 0))
+        jobs = _checked(trials, rank, alone, restarts)
+        for number, (job, *_) in enumerate(jobs):
+            warn_of_gaps(job.problem, job.summary, f"trial {number}: ")
+        with progress_bar(progress, count * restarts, "fit") as report:
+            tasks = [job.task for own in jobs for job in own]
+            outcomes = iter(run_many(tasks, jobs[0][0].needed, place, report))
+    results = tuple(best_result(own, [next(outcomes) for _ in own])[0] for own in jobs)
+    warn_of_outcomes(results, batch=True)
+    return BatchResult(results)

@@ -1,0 +1,115 @@
+"""The fields of a fitted model, apart from what can be done with it."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+
+from jsntd.admm.state import History, Status
+from jsntd.data.labelled import Layout, wrap_factor
+from jsntd.noise import Noise
+from jsntd.pytrees import traced
+
+_NOT_TRACED = ("status", "penalty", "dims", "from_xarray", "layout")
+
+
+class Finished:
+    """What the results of all methods tell of how their fit ended."""
+
+    status: Status
+    history: History
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED
+
+    @property
+    def n_iter(self) -> int:
+        """The steps of the final stage, which is the one on all entries."""
+        return len(self.history.change)
+
+    def _ending(self) -> str:
+        return f"{self.status.name.lower()} after {self.n_iter} steps"
+
+
+@dataclass(frozen=True)
+class _Static:
+    """A result's fields that are no leaves. Labels are arrays, so `key` compares them."""
+
+    key: Hashable
+    values: dict[str, Any] = field(compare=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Decomposition(Finished):
+    """A sparse nonnegative Tucker model.
+
+    Attributes:
+        core: the core tensor.
+        matrices: the factors as plain arrays. See `factors`.
+        status: why the solver stopped; `status.message` gives the remedy.
+        history: objective, residual and relative change at each step of the final stage.
+        noise: the noise model, with its scale as given or estimated.
+        sparsity: the price of a nonzero entry in each mode's factor, as given or chosen.
+        ridge: the strength of the shrinkage, as given or chosen.
+        penalty: "l0" or "l1".
+        core_sparsity: the price of a nonzero entry in the core, if it has one.
+        held_out_loss: the mean of `noise.loss` on the held-out entries, if any were.
+        agreement: with restarts, the mean cosine between these columns and the other starts'.
+        infeasibility: for `Paper`, the relative distance from the tensor that its boxed copies
+            multiply out to; None for the default method, whose blocks are feasible.
+        dims, coords: the names of the modes and the labels along them, where the data had any.
+        from_xarray: whether the data was a `DataArray`.
+        layout: for data from pandas, how it was laid out.
+    """
+
+    core: np.ndarray
+    matrices: tuple[np.ndarray, ...]
+    status: Status
+    history: History
+    noise: Noise
+    sparsity: tuple[float, ...]
+    ridge: float
+    penalty: str = "l0"
+    core_sparsity: float | None = None
+    held_out_loss: float | None = None
+    agreement: float | None = None
+    infeasibility: float | None = None
+    dims: tuple[str, ...] | None = None
+    coords: Mapping[str, np.ndarray] = field(default_factory=dict)
+    from_xarray: bool = False
+    layout: Layout | None = None
+
+    @property
+    def factors(self) -> list[Any]:
+        """One (length, rank) matrix per mode; labelled if the data came from xarray or pandas."""
+        if traced(self.matrices):
+            return list(self.matrices)
+        return [wrap_factor(matrix, mode, self) for mode, matrix in enumerate(self.matrices)]
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        return self.core.shape
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(matrix) for matrix in self.matrices)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.core, self.factors))
+
+    @classmethod
+    def _leaf_names(cls) -> list[str]:
+        return [f.name for f in fields(cls) if f.name not in (*_NOT_TRACED, "coords")]
+
+    def tree_flatten(self) -> tuple[list[object], _Static]:
+        held = {name: getattr(self, name) for name in _NOT_TRACED}
+        labels = [(name, *np.asarray(own).astype(str)) for name, own in self.coords.items()]
+        static = _Static((*held.values(), *labels), {**held, "coords": self.coords})
+        return [getattr(self, name) for name in self._leaf_names()], static
+
+    @classmethod
+    def tree_unflatten(cls, static: _Static, leaves: Sequence[object]) -> Self:
+        values: dict[str, Any] = dict(zip(cls._leaf_names(), leaves))
+        return cls(**values, **static.values)

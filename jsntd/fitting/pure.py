@@ -1,0 +1,103 @@
+"""The entry to the pure layer: functions that go under a user's own `jit`, `vmap` and `grad`."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jsntd.admm.paper import Paper
+from jsntd.admm.problem import Problem
+from jsntd.admm.sharding import on_any_axes
+from jsntd.admm.state import State, restarted
+from jsntd.data.inputs import Data, as_labelled, working_dtype
+from jsntd.data.readings import checked_readings, refusable
+from jsntd.fitting import options
+from jsntd.fitting.model import Model, Rank, build_problem
+from jsntd.noise import Noise
+from jsntd.pytrees import traced
+from jsntd.running.programs import bounded, note_shape
+from jsntd.tuning.runner import Runner
+from jsntd.tuning.search import Plan, run_fit
+from jsntd.tuning.start import run_start
+
+
+def _problem(model: Model, data: Data, mask: ArrayLike | None) -> Problem:
+    readings = checked_readings(data, mask, model.likelihood)
+    return build_problem(readings, model, working_dtype(data), readings.summary())
+
+
+def make_problem(
+    data: Data,
+    rank: Rank,
+    *,
+    mask: ArrayLike | None = None,
+    noise: str | Noise = "gaussian",
+    sparsity: ArrayLike | None = None,
+    penalty: str = "l0",
+    core_sparsity: ArrayLike | None = None,
+    ridge: ArrayLike | None = None,
+    bounds: options.AnyBounds = None,
+    init: Any = None,
+    fixed: options.Held = None,
+    method: Paper | None = None,
+    max_iter: int | None = None,
+    tol: ArrayLike | None = None,
+) -> Problem:
+    """The pytree that the other pure functions take. The arguments are `fit`'s.
+
+    Nothing is tuned here. `sparsity` and `ridge` are numbers; left out, they are 0 and 0.25 for
+    `solve`, and `tune_and_solve` chooses them. It may be called under `jit` and `vmap`, where
+    values cannot be checked, only shapes.
+    """
+    if any(map(options.is_auto, (rank, sparsity, ridge))):
+        raise ValueError(
+            "make_problem tunes nothing; give numbers, or leave them out for tune_and_solve, or "
+            "use fit for 'auto'"
+        )
+    if sparsity is None:
+        sparsity = "auto" if getattr(method, "feasible", True) else 0.0  # type: ignore[assignment]
+    model = Model.of({**locals(), "ridge": "auto" if ridge is None else ridge})
+    data = as_labelled(data).data
+    options.check_shape(tuple(data.shape))
+    build = on_any_axes(functools.partial(_problem, model))
+    if traced(data, mask):
+        problem = build(data, mask)
+    elif isinstance(data, jax.Array) and len(data.devices()) > 1:  # it stays on its devices
+        if refusable(data, model.likelihood):
+            checked_readings(data, mask, model.likelihood)
+        problem = jax.jit(build)(data, mask)
+    else:
+        problem = jax.device_put(_problem(model, data, mask))
+    note_shape(problem)
+    return problem
+
+
+@bounded
+@jax.jit
+@on_any_axes
+def _init_state(problem: Problem, seed: Array) -> State:
+    return restarted(run_start(Runner(), jax.lax.stop_gradient(problem), seed))
+
+
+@bounded
+@jax.jit
+@on_any_axes
+def _tune_and_solve(problem: Problem, seed: Array) -> State:
+    return run_fit(Runner(), problem, Plan(seed, seed, jnp.bool_(False))).state
+
+
+def init_state(problem: Problem, key: options.Seed = 0) -> State:
+    """The method's starting state. `key` is a JAX random key or an integer."""
+    return _init_state(problem, options.seed_bits(key))
+
+
+def tune_and_solve(problem: Problem, key: options.Seed = 0) -> State:
+    """What `fit` does, as one traceable function: the start, the tuning and the last `solve`.
+
+    It chooses the settings that `make_problem` was not given. `key` is `fit`'s seed. Derivatives
+    are those of the last `solve`, with the choices held.
+    """
+    return _tune_and_solve(problem, options.seed_bits(key))

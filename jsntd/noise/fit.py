@@ -1,0 +1,114 @@
+"""What the solver shows a likelihood at each step, and the quadratic that it gets back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+_RATE_FLOOR = 0.1  # of the mean, added to a rate: keeps 1 / rate finite
+_ROUGH_RATE_FLOOR = 0.3  # higher while the rates are rough, and may be negative
+
+
+class Zeros(NamedTuple):
+    """The weight and pull that all unlisted entries have in common."""
+
+    weight: Array
+    pull: Array
+
+
+class Unlisted(NamedTuple):
+    """Sums over the unlisted zeros, each counted `share` times: of 1, the fit and its square."""
+
+    share: Array
+    size: Array
+    total: Array
+    squares: Array
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The iterate at the stored entries, in multiples of `unit`.
+
+    Attributes:
+        y, mean: the data, and the Tucker tensor there.
+        total: sums its argument over the observed entries.
+        size, squares: the number of observations and their squared residuals, zeros included.
+        inflation: a fit absorbs part of the noise, so its residuals understate it by this.
+        level: the size of the data's mean.
+        magnitude: the size of a typical entry, zeros included.
+        mean_square: of the stored data.
+        quantum: the size of one count.
+        scale: the last step's `Quadratic.scale`.
+        estimate: whether the model's parameter is to follow the residuals.
+        dual: the last step's multiplier; None asks for the loss's own slope instead.
+        stiffness: how many times its curvature a multiplier's penalty has grown to.
+        rough, signed, wary: the stage; see `admm.problem.Settings`.
+    """
+
+    y: Array
+    mean: Array
+    total: Callable[[Array], Array]
+    size: Array
+    squares: Array
+    inflation: Array
+    unlisted: Unlisted | None
+    level: Array
+    magnitude: Array
+    mean_square: Array
+    unit: Array
+    quantum: Array
+    scale: Array
+    estimate: Array
+    dual: Array | None
+    stiffness: Array
+    first: Array
+    rough: Array
+    signed: Array
+    wary: Array
+
+    def floored(self, scale: Array) -> Array:
+        """Noise-free data would take a scale down to rounding error, and weights to infinity."""
+        return jnp.maximum(scale, jnp.finfo(scale.dtype).eps ** 0.6 * self.magnitude)
+
+    def spread(self) -> Array:
+        """The standard deviation of the noise, were it the same everywhere."""
+        return self.floored(jnp.sqrt(self.squares / self.size * self.inflation))
+
+    def raised(self, share: float | Array) -> Array:
+        """The fit raised by a share of the data's mean, for losses that are infinite at zero."""
+        return jnp.maximum(self.mean, 0) + share * self.level
+
+    def rate(self, rough: Array | bool | None = None) -> Array:
+        """The fit as the weights see it."""
+        rough = self.rough if rough is None else rough
+        return self.raised(jnp.where(rough, _ROUGH_RATE_FLOOR, _RATE_FLOOR))
+
+    def total_loss(self, loss: Callable[[Array, Array], Array]) -> Array:
+        """A rough fit may leave the loss's domain, and any fit may touch its edge."""
+        losses = loss(self.raised(1e-6), self.y)
+        return self.total(jnp.where(self.rough | jnp.isinf(losses), 0, losses))
+
+
+class Quadratic(NamedTuple):
+    """gain * sum(weight * t^2 / 2 - pull * t), which stands for the loss near the fit t.
+
+    Attributes:
+        dispersion: how much more the residuals vary than the noise model says.
+        scale: the spread of the residuals.
+        parameter: the value that the residuals give the model's parameter.
+        loss: the negative log-likelihood of the fit, in the data's own units.
+        dual: the multiplier, if the model has one.
+        zeros: the terms of the unlisted entries, if they are zeros.
+    """
+
+    weight: Array
+    pull: Array
+    gain: Array
+    dispersion: Array
+    scale: Array
+    parameter: Array
+    loss: Array
+    dual: Array | None = None
+    zeros: Zeros | None = None

@@ -1,0 +1,51 @@
+"""Small tools for the pytrees that every layer passes around."""
+
+from dataclasses import field
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+Tree = TypeVar("Tree")
+
+
+def static(default: object = None) -> Any:
+    """A dataclass field that is part of the compiled program, not a traced leaf."""
+    return field(default=default, metadata={"static": True})
+
+
+def traced(*values: object) -> bool:
+    """Whether any of the values is abstract, so that only its shape can be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def library(*values: object) -> ModuleType:
+    """`jax.numpy` for abstract values, and NumPy for the rest, where it costs no compilation."""
+    return jnp if traced(*values) else np
+
+
+def array(value: object, dtype: DTypeLike) -> Array:
+    """`value` as a leaf of `dtype`. What is concrete stays on the host."""
+    return library(value).asarray(value, dtype)
+
+
+def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def lane(tree: Tree, number: int) -> Tree:
+    """One trial of a batched pytree."""
+    return jax.tree.map(lambda leaf: leaf[number], tree)
+
+
+def bare_instance(cls: type[Tree], **fields: object) -> Tree:
+    """An instance whose checks have not run: they would refuse JAX's placeholders."""
+    instance = object.__new__(cls)
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance

@@ -1,0 +1,1 @@
+"""Where and how stages run: compiled programs, batches, meshes, memory and progress."""

@@ -1,0 +1,93 @@
+"""Runs the pure pieces of a fit from the host, alone or over a trial axis.
+
+Between compiled blocks of iterations it reports progress and lets Ctrl-C through.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jsntd.admm.problem import Problem, Settings
+from jsntd.admm.state import State
+from jsntd.pytrees import Tree
+from jsntd.running.programs import compiled
+from jsntd.running.progress import Report
+from jsntd.tuning.runner import Found, Runner, run_block
+
+
+class _Block(NamedTuple):
+    """The most stored entries times steps, and the most steps, between two looks of the host."""
+
+    work: float
+    steps: int
+
+
+_CPU_BLOCK = _Block(1e7, 50)  # about a tenth of a second
+_ACCELERATOR_BLOCK = _Block(1e10, 1000)  # each look leaves the device idle, so few stages need two
+
+
+def block_steps(entries: int, backend: str) -> int:
+    """How many steps to take in one compiled block."""
+    block = _CPU_BLOCK if backend == "cpu" else _ACCELERATOR_BLOCK
+    return int(np.clip(block.work // entries, 1, block.steps))
+
+
+@dataclass
+class HostRunner(Runner):
+    """Calls functions of one trial on `trials` of them, or on one if that is None.
+
+    Attributes:
+        last: the latest state and its settings, from which an interrupted fit is finished.
+    """
+
+    trials: int | None = None
+    report: Report | None = None
+    last: tuple[State, Settings] | None = None
+
+    def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
+        return compiled(function, None if self.trials is None else jax.vmap)(*arguments)
+
+    def place(self, data: Tree) -> Tree:
+        """Move the data to where the computation runs."""
+        return jax.device_put(data)
+
+    def fetch(self, tree: Tree) -> Tree:
+        """Bring small results to the host."""
+        return jax.device_get(tree)
+
+    def each(self, value: ArrayLike) -> Array:
+        return super().each(value if self.trials is None else np.full(self.trials, value))
+
+    def any(self, flags: Array) -> bool:
+        return bool(self.fetch(flags).any())
+
+    def offer(self, state: State, settings: Settings) -> None:
+        self.last = state, settings
+
+    def repeat(self, body: Callable[[Tree], tuple[Tree, Array]], carry: Tree) -> Tree:
+        """A trial that is done goes round with the others, so `body` must then change nothing."""
+        more = True
+        while more:
+            carry, flags = body(carry)
+            more = self.any(flags)
+        return carry
+
+    def stage(self, name: str, problem: Problem, state: State, offer: bool = True) -> State:
+        steps = np.int32(block_steps(problem.data.values.size, jax.default_backend()))
+        fresh, more, done = True, True, 0
+        if self.report is not None:
+            self.report(name, 0)
+        while more:
+            state, flags = self(run_block, problem, state, self.each(fresh), self.each(steps))
+            fresh, more = False, self.any(flags)
+            if offer:
+                self.offer(state, problem.settings)
+            if self.report is not None:
+                before, done = done, int(self.fetch(state.iteration).max())
+                self.report(name, done - before)
+        return state
