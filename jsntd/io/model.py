@@ -14,7 +14,7 @@ from jsntd.admm.state import History, Status
 from jsntd.extras import require
 from jsntd.fitting.result import Result
 from jsntd.fitting.saving import FORMAT_VERSION, OPTIONAL, VERSION_KEY
-from jsntd.io.guards import Refusal, parsing
+from jsntd.io.guards import Refusal, check_unpacked, parsing
 from jsntd.noise import Noise, check_noise, saved
 
 _FOREIGN = (
@@ -41,6 +41,7 @@ def _members(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
 
     if f"{VERSION_KEY}.npy" not in archive.namelist():
         raise Refusal(_FOREIGN)
+    check_unpacked(sum(info.file_size for info in archive.infolist()))
     version = _field({VERSION_KEY: member(f"{VERSION_KEY}.npy")}, VERSION_KEY, "iu")
     if version > FORMAT_VERSION:
         raise Refusal(

@@ -11,6 +11,7 @@ import re
 import struct
 import warnings
 import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -135,6 +136,20 @@ def test_a_damaged_data_file(tmp_path, name):
     for _ in range(ROUNDS):
         path.write_bytes(damage(whole, rng))
         check(path, lambda path: jsntd.read(path, **options))
+
+
+def test_a_damaged_model(tmp_path):
+    whole = Path(__file__).with_name("model_v1.npz").read_bytes()
+    path, rng = tmp_path / "model.npz", random.Random(0)
+    for _ in range(4 * ROUNDS):
+        path.write_bytes(damage(whole, rng))
+        check(path, jsntd.load)
+
+
+def test_a_model_that_unpacks_beyond_memory(tmp_path):
+    np.savez_compressed(path := tmp_path / "model.npz", jsntd_format=1, core=np.zeros(2**22))
+    with pytest.raises(ValueError, match=r"model\.npz: it unpacks to"):
+        jsntd.load(path)
 
 
 def test_matlab_text_with_no_dimensions(tmp_path):
