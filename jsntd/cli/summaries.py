@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jsntd.data.entries import Entries
-from jsntd.data.labelled import Labelled
+from jsntd.data.labelled import Labelled, is_entries
 from jsntd.io.labels import brief, mode_names, own_labels
 
 if TYPE_CHECKING:
@@ -26,7 +25,7 @@ def _commas(numbers: Iterable[float]) -> str:
     return ",".join(f"{number:.4g}" for number in numbers)
 
 
-def _modes(source: Any) -> Rows:
+def _modes(source: "Labelled | Result") -> Rows:
     rows = [("shape", " x ".join(map(str, source.shape)))]
     for mode, name in enumerate(mode_names(source) if source.dims else ()):
         text = f"{brief(np.array([name]), 40)[0]} ({source.shape[mode]})"
@@ -40,14 +39,14 @@ def _modes(source: Any) -> Rows:
 def of_data(source: Labelled) -> str:
     """Shape, labels, share observed, range and sum. A list of entries is never made dense."""
     data, cells = source.data, math.prod(source.shape)
-    stored = data.values if isinstance(data, Entries) else data
+    stored = data.values if is_entries(data) else data
     values = stored[~np.isnan(stored)]
-    zeros = cells - stored.size if isinstance(data, Entries) and data.unlisted == "zero" else 0
+    zeros = cells - stored.size if is_entries(data) and data.unlisted == "zero" else 0
     count = values.size + zeros
     share = f"{100 * count / cells:.3g}"
     share = "over 99.9" if share == "100" and count < cells else share
     rows = [*_modes(source), ("observed", f"{count:,} of {cells:,} ({share}%)")]
-    if isinstance(data, Entries):
+    if is_entries(data):
         rows.append(("listed", f"{stored.size:,}; the rest are {data.unlisted}"))
     if count:
         ends = [*([values.min(), values.max()] if values.size else []), *([0] if zeros else [])]

@@ -1,5 +1,6 @@
 """A tensor with names for its modes and labels along them."""
 
+import sys
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
@@ -7,11 +8,19 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jsntd.data.entries import Entries
 from jsntd.extras import require
 
 if TYPE_CHECKING:
     import pandas as pd
+    from typing_extensions import TypeIs
+
+    from jsntd.data.entries import Entries
+
+
+def is_entries(data: object) -> "TypeIs[Entries]":
+    """As `isinstance`, without importing `Entries`, and so JAX, for a file of dense data."""
+    module = sys.modules.get("jsntd.data.entries")
+    return isinstance(data, getattr(module, "Entries", ()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +66,7 @@ class Labelled:
         layout: for data from pandas, how results are to be laid out.
     """
 
-    data: np.ndarray | Entries
+    data: "np.ndarray | Entries"
     dims: tuple[str, ...] | None = None
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
     from_xarray: bool = False
@@ -76,15 +85,15 @@ class Labelled:
         return tuple(self.data.shape)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        dense = self.data.to_dense() if isinstance(self.data, Entries) else self.data
+        dense = self.data.to_dense() if is_entries(self.data) else self.data
         return np.array(dense, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
-        form = repr(self.data) if isinstance(self.data, Entries) else f"dense, shape={self.shape}"
+        form = repr(self.data) if is_entries(self.data) else f"dense, shape={self.shape}"
         return f"Labelled({form}, dims={self.dims})"
 
 
-def from_xarray(array: Any, data: np.ndarray | Entries) -> Labelled:
+def from_xarray(array: Any, data: "np.ndarray | Entries") -> Labelled:
     """`data` with the dimension names and coordinates of an xarray `DataArray`."""
     coords = {}
     for name in array.dims:

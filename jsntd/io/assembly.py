@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jsntd.data.entries import Entries
 from jsntd.io.options import Options, flag
+
+if TYPE_CHECKING:
+    from jsntd.data.entries import Entries
 
 # Up to 128 MB of float64 is dense if every cell is known, or if a twentieth of them is listed.
 DENSE_CELLS = 2**24
@@ -46,7 +49,7 @@ def assemble(
     *,
     unlisted: str | None,
     hint: str = "",
-) -> np.ndarray | Entries:
+) -> "np.ndarray | Entries":
     """The tensor with `values` at `indices`, of which there is one array per mode.
 
     `unlisted` is the format's own convention, None if it has none, and `hint` is a further
@@ -79,5 +82,7 @@ def assemble(
         dense = np.full(cells, 0 if unlisted == "zero" else np.nan, values.dtype)
         dense[flat] = values
         return dense.reshape(shape)
+    from jsntd.data.entries import Entries  # noqa: PLC0415 (a pytree, so it imports JAX)
+
     order = slice(None) if flat is None else np.argsort(flat)
     return Entries(np.stack(indices, axis=1)[order], values[order], shape, unlisted or "missing")
