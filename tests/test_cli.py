@@ -15,6 +15,7 @@ import jsntd
 from jsntd.admm.state import History
 from jsntd.cli import commands, main
 from jsntd.fitting.rank import RankSelection
+from jsntd.noise import NAMED
 from jsntd.noise.saved import SavedNoise
 
 SIGMA = 0.02
@@ -138,6 +139,30 @@ def test_flags_reach_fit(run, calls):
     np.testing.assert_array_equal(calls[0]["init"].core, CORE)
 
 
+def test_noise_takes_every_name_that_the_library_has(run, calls, monkeypatch):
+    monkeypatch.setitem(NAMED, "double_exponential", jsntd.Laplace)
+    for name in [*NAMED, "Double-Exponential", "auto"]:
+        assert run(f"fit y.npy --rank 2 --noise {name}")[0] == 0
+    wanted = [*(kind() for kind in NAMED.values()), jsntd.Laplace(), "auto"]
+    assert [call["noise"] for call in calls] == wanted
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".mat", ".nc"])
+def test_a_completed_file_has_the_labels_of_its_model(run, monkeypatch, suffix):
+    coords = {
+        "site": np.array(["010", "007", "=A1", "1.10", "1.1", *"zyxwvut"]),
+        "day": np.datetime64("2024-01-10") - np.arange(10),
+        "depth": np.arange(8, 0, -1) / 2,
+    }
+    model = replace(MODEL, dims=tuple(coords), coords=coords)
+    monkeypatch.setitem(vars(jsntd), "fit", lambda *_, **__: model)
+    assert run(f"fit y.npy --rank 2 --completed c{suffix}")[0] == 0
+    found = jsntd.read(f"c{suffix}")
+    assert found.dims == model.dims
+    np.testing.assert_equal(dict(found.coords), coords)
+    np.testing.assert_allclose(found.data, np.where(np.isnan(Y), TRUTH, Y))
+
+
 @pytest.mark.parametrize(
     ("line", "wanted", "message"),
     [
@@ -148,6 +173,7 @@ def test_flags_reach_fit(run, calls):
         ("fit y.npy --rank 2 --tol nan", 2, "a number from 0 up"),
         ("fit y.npy --rank 2 --max-memory lots", 2, "such as 4GB"),
         ("fit y.npy --rank 2 --noise poisson --noise-scale 1", 1, "has no scale"),
+        ("fit y.npy --rank 2 --noise auto --noise-scale 1", 1, "estimates the scale"),
         ("fit absent.npy --rank 2", 1, "does not exist"),
         ("fit y.npy --rank 2 --modes a,b", 1, "does not apply"),
         ("fit y.npy --rank 2 --out absent/m.npz", 1, "folder of absent/m.npz does not exist"),
@@ -217,37 +243,86 @@ def test_rank_prints_the_scores_and_the_choice(run, monkeypatch):
     assert "chosen: --rank 2,2,2" in out and Path("p.png").read_bytes().startswith(b"\x89PNG")
 
 
-# `python -m jsntd`, with a fit that waits in its final stage. The handler is set because a
-# background job inherits an ignored SIGINT.
-SLOW_COMMAND = """
+# `python -m jsntd`, after some set-up that makes it call `wait` at the moment under test. The
+# handler is set because a background job inherits an ignored SIGINT.
+COMMAND = """
 import functools, runpy, signal, sys, time, jsntd
 
-def wait(stage, steps):
-    print(stage, file=sys.stderr, flush=True)
-    time.sleep(240 * (stage == "fitting"))
+def wait():
+    print("waiting", file=sys.stderr, flush=True)
+    time.sleep(240)
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-jsntd.fit = functools.partial(jsntd.fit, progress=wait)
+{}
 runpy.run_module("jsntd", run_name="__main__")
 """
+IN_THE_FINAL_STAGE = """
+jsntd.fit = functools.partial(jsntd.fit, progress=lambda stage, _: stage == "fitting" and wait())
+"""
+IN_AN_IMPORT_THAT_SWALLOWS_ERRORS = """
+class Finder:
+    def find_spec(name, *_):
+        try:
+            name == "jax" and wait()
+        except BaseException:
+            pass
+sys.meta_path.insert(0, Finder)
+"""
+IN_A_FINALISER = """
+class Garbage:
+    def __del__(self):
+        print("waiting", file=sys.stderr, flush=True)
+        while not sys.modules["jsntd.cli.stopping"].received():
+            time.sleep(0.01)
+jsntd.fit = lambda *_, **__: (bool(Garbage()), time.sleep(240))
+"""
+WHILE_WRITING = """
+from jsntd.io import export
+export._WRITERS[".npy"] = lambda *_: wait()
+jsntd.fit = lambda *_, **__: jsntd.load("saved.npz")
+"""
+SIGNALS = [(signal.SIGINT, 130), (signal.SIGTERM, 143)]
 
 
-def test_ctrl_c_saves_the_model_and_init_goes_on(run):
-    command = [sys.executable, "-c", SLOW_COMMAND, "fit", "y.npy", "--rank=2", "--out=m.npz"]
+def stop(moment, number):
+    """Signal a fit at `moment`; gives its status, its stderr from then on and its new files."""
+    line = "fit y.npy --rank 2 --out m.npz --completed c.npy"
+    command, before = [sys.executable, "-c", COMMAND.format(moment), *line.split()], os.listdir()
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        watchdog = threading.Timer(240, process.kill)
+        watchdog = threading.Timer(200, process.kill)
         watchdog.start()
         try:
-            assert "fitting\n" in process.stderr
-            process.send_signal(signal.SIGINT)
-            err = process.stderr.read()
-            assert process.wait() == 130
+            assert "waiting\n" in process.stderr
+            process.send_signal(number)
+            err = process.stderr.read().strip()
+            return process.wait(), err, set(os.listdir()) - set(before)
         finally:
             watchdog.cancel()
             process.kill()
+
+
+@pytest.mark.parametrize(("number", "wanted"), SIGNALS)
+def test_a_signal_saves_the_model_and_init_goes_on(run, number, wanted):
+    status, err, files = stop(IN_THE_FINAL_STAGE, number)
+    assert (status, files) == (wanted, {"m.npz"})
     assert "go on with --init m.npz" in err and "Traceback" not in err
     stopped = jsntd.load("m.npz")
     assert stopped.status == jsntd.Status.INTERRUPTED and error_of(stopped.reconstruct()) < SIGMA
     assert run("fit y.npy --init m.npz --out m.npz")[0] == 0
     finished = jsntd.load("m.npz")
     assert finished.converged and error_of(finished.reconstruct()) < SIGMA / 2
+
+
+@pytest.mark.parametrize(("number", "wanted"), SIGNALS)
+def test_a_signal_is_not_lost_in_an_import(run, number, wanted):
+    found = stop(IN_AN_IMPORT_THAT_SWALLOWS_ERRORS, number)
+    assert found == (wanted, "error: interrupted", set())
+
+
+def test_ctrl_c_is_not_lost_in_a_finaliser(run):
+    assert stop(IN_A_FINALISER, signal.SIGINT) == (130, "error: interrupted", set())
+
+
+def test_a_signal_while_writing_keeps_the_model_and_leaves_no_part_of_a_file(run):
+    assert stop(WHILE_WRITING, signal.SIGTERM) == (143, "error: interrupted", {"m.npz"})
+    np.testing.assert_array_equal(jsntd.load("m.npz").core, CORE)

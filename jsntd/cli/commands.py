@@ -1,13 +1,18 @@
 """The subcommands: info, fit, rank and show."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import jsntd as library
 from jsntd.cli import flags, stopping, summaries
 from jsntd.cli.outputs import Outputs
+from jsntd.data.labelled import Labelled
 from jsntd.io.packed import discard_copies
+
+if TYPE_CHECKING:
+    from jsntd.fitting.result import Result
+    from jsntd.noise import Noise
 
 stopping.before_leaving.append(discard_copies)
 
@@ -39,7 +44,7 @@ def info(file: str, **reading: Any) -> None:
     click.echo(summaries.of_data(library.read(file, **reading)))
 
 
-def _deliver(result: Any, data: Any, outputs: Outputs) -> None:
+def _deliver(result: "Result", data: Labelled | None, outputs: Outputs) -> None:
     # Files come before any printing, since a closed pipe ends the command.
     outputs.write(result, data)
     click.echo(summaries.of_model(result))
@@ -47,14 +52,19 @@ def _deliver(result: Any, data: Any, outputs: Outputs) -> None:
         click.echo(f"wrote {path}")
 
 
-def _noise(name: str | None, scale: float | None, start: Any) -> Any:
+def _noise(name: str | None, scale: float | None, start: "Result | None") -> "Noise | str":
     """The noise asked for, or else the kind in the model to start from."""
     from jsntd.noise import NAMED
 
+    if name == "auto":
+        if scale is not None:
+            raise ValueError("--noise auto estimates the scale; name a noise or drop --noise-scale")
+        return name
     kind: Any = NAMED[name or "gaussian"] if name or start is None else type(start.noise)
-    if kind not in NAMED.values():
+    if start is not None and kind not in NAMED.values():
+        own = getattr(start.noise, "name", kind.__name__)
         raise ValueError(
-            f"the model's noise is a user's own {start.noise.name}, whose code is not in the "
+            f"the model's noise is a user's own {own}, whose code is not in the "
             "file; give --noise, or go on in Python"
         )
     if scale is not None and kind.parameter is None:
@@ -65,7 +75,7 @@ def _noise(name: str | None, scale: float | None, start: Any) -> Any:
 @jsntd.command()
 @click.argument("file")
 @click.option("--rank", type=flags.RANK, help="One per mode (5,5,5), one number, or auto.")
-@click.option("--noise", type=flags.NOISE, help="By default gaussian.")
+@flags.NOISE
 @flags.output("out", "The model: .npz.")
 @flags.output("completed", "The data with its gaps filled: .npy, .mat, .csv or .nc.")
 @_RECONSTRUCTED
@@ -113,7 +123,7 @@ def fit(file: str, init: str | None, noise: str | None, **given: Any) -> None:
 
 @jsntd.command()
 @click.argument("file")
-@click.option("--noise", type=flags.NOISE, help="By default gaussian.")
+@flags.NOISE
 @click.option("--max-rank", type=flags.MAX_RANK, help="The highest to try: one, or one per mode.")
 @flags.output("plot", "The scores: .png, .pdf, .svg or .jpg.")
 @flags.running

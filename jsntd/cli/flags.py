@@ -23,6 +23,18 @@ class Parsed(click.ParamType):
             self.fail(f"{value!r} is not {self.wanted}.", param, ctx)
 
 
+class NoiseName(click.ParamType):
+    """The name of a likelihood. They are looked up only once one is given, which imports JAX."""
+
+    name = "name"
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        from jsntd.noise import NAMED
+
+        names = click.Choice([*NAMED, "auto"])
+        return names.convert(value.strip().lower().replace("-", "_"), param, ctx)
+
+
 def _number(text: str) -> float:
     if not 0 <= (number := float(text)) < math.inf:
         raise ValueError(text)
@@ -68,7 +80,9 @@ MAX_RANK = Parsed("rank", _per_mode(_count), _RANKS)
 RIDGE = Parsed("number", _or_auto(_number), "auto or a number from 0 up")
 SPARSITY = Parsed("numbers", _or_auto(_per_mode(_number)), "auto, a number from 0 up, or a list")
 SIZE = Parsed("size", _bytes, "a size such as 4GB, or a number of bytes")
-NOISE = click.Choice(["gaussian", "laplace", "poisson"], case_sensitive=False)
+NOISE = click.option(
+    "--noise", type=NoiseName(), help="A likelihood, such as laplace or poisson, or auto; gaussian."
+)
 
 _READING = {
     "variable": ("NAME", "The array, sheet or series, in a file that holds several."),

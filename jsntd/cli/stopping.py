@@ -21,7 +21,7 @@ from typing import Literal, NoReturn
 Response = Literal["exit", "raise", "wait"]
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_RETRY_SECONDS = 0.02
+_RETRY_SECONDS = 0.02  # too short for a person to notice
 _CALLED_FROM_C = ("__del__", "__eq__", "__hash__")  # often where no exception may pass
 
 
@@ -76,6 +76,15 @@ def _handle(number: int, frame: FrameType | None) -> None:
         raise KeyboardInterrupt
 
 
+def _signal_again(number: signal.Signals) -> None:
+    """Only a real signal wakes a main thread that sleeps or waits for a lock."""
+    main = threading.main_thread().ident
+    if hasattr(signal, "pthread_kill") and main is not None:
+        signal.pthread_kill(main, number)
+    else:
+        _thread.interrupt_main(number)
+
+
 def _watch(alarm: socket.socket, done: threading.Event) -> None:
     """Act on a signal from a thread, since handlers wait until the main one runs Python."""
     while (byte := alarm.recv(1)) and byte[0] not in _SIGNALS:
@@ -84,8 +93,8 @@ def _watch(alarm: socket.socket, done: threading.Event) -> None:
         _state.received = _state.received or byte[0]
         if _state.response == "exit":
             leave(status(), b"error: interrupted\n")
-        if not done.wait(_RETRY_SECONDS):
-            _thread.interrupt_main(signal.Signals(_state.received))
+        if not done.wait(_RETRY_SECONDS) and _state.response == "raise":
+            _signal_again(signal.Signals(_state.received))
 
 
 @contextmanager
