@@ -5,7 +5,7 @@ import os
 import platform
 from pathlib import Path
 
-PARTS = ("race", "steps", "batches", "first", "memory")
+PARTS = ("race", "steps", "batches", "first", "memory", "read")
 
 
 def main() -> None:
@@ -22,7 +22,7 @@ def main() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the probes share the device
     import jax
 
-    from experiments.benchmark import race, scaling
+    from experiments.benchmark import race, reading, scaling
 
     shrink, device = 4 if args.quick else 1, jax.devices()[0].device_kind
     with (args.out / "benchmark.md").open("w") as file:
@@ -42,6 +42,7 @@ def main() -> None:
             ("batches", scaling.batches(shrink)),
             ("first", scaling.first_fits(shrink)),
             ("memory", scaling.memory(shrink, args.data)),
+            ("read", reading.compare(reading.ROWS // shrink)),
         ):
             for what, found in lines if part in args.parts else ():
                 say(f"| {what} | {found} |")

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,8 @@ import pandas as pd
 
 import jsntd
 from experiments.benchmark.probes import peak_bytes
+
+ROWS = 2_000_000
 
 
 def write_table(path: Path, rows: int) -> None:
@@ -41,28 +44,35 @@ def measure(reader: str, path: Path, cpu: bool) -> dict[str, float]:
     return {"seconds": clock() - start, "bytes": peak_bytes() - before}
 
 
+def compare(rows: int, cpu: bool = False) -> Iterator[tuple[str, str]]:
+    """The benchmark's line, from the best of three new processes for each reader."""
+    least = {}
+    with tempfile.TemporaryDirectory() as folder:
+        write_table(path := Path(folder, "long.csv"), rows)
+        for reader in ("pandas", "jsntd"):
+            command = [sys.executable, "-m", __spec__.name, "--measure", reader, str(path)]
+            runs = [
+                json.loads(subprocess.check_output(command + ["--cpu"] * cpu)) for _ in range(3)
+            ]
+            least[reader] = np.min([(run["seconds"], run["bytes"]) for run in runs], axis=0)
+    (seconds, peak), (slower, larger) = least["jsntd"], least["jsntd"] / least["pandas"]
+    yield (
+        f"`read`, long CSV of {rows:,} rows",
+        f"{seconds:.2f} s and {peak / 1e6:.0f} MB: {slower:.1f} times the time of "
+        f"`pandas.read_csv`, and {larger:.1f} times its memory",
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=2_000_000)
+    parser.add_argument("--rows", type=int, default=ROWS)
     parser.add_argument("--cpu", action="store_true", help="CPU time, for a busy machine")
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.measure:
         print(json.dumps(measure(given.measure[0], Path(given.measure[1]), given.cpu)))
-        return
-    least = {}
-    with tempfile.TemporaryDirectory() as folder:
-        write_table(path := Path(folder, "long.csv"), given.rows)
-        for reader in ("pandas", "jsntd"):
-            command = [sys.executable, "-m", __spec__.name, "--measure", reader, str(path)]
-            runs = [
-                json.loads(subprocess.check_output(command + ["--cpu"] * given.cpu))
-                for _ in range(3)
-            ]
-            least[reader] = np.min([(run["seconds"], run["bytes"]) for run in runs], axis=0)
-            print(f"{reader:6}  {least[reader][0]:.2f} s  {least[reader][1] / 1e6:.0f} MB")
-    time_ratio, memory_ratio = least["jsntd"] / least["pandas"]
-    print(f"read takes {time_ratio:.1f} times the time and {memory_ratio:.1f} times the memory")
+    else:
+        print(*next(compare(given.rows, given.cpu)), sep=": ")
 
 
 if __name__ == "__main__":
