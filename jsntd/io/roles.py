@@ -110,8 +110,8 @@ def find_roles(header: list[str], numeric: list[bool | None], options: Options) 
         values = [at for at in rest if modes or (options.header is None and is_number(header[at]))]
         if not values:
             raise ValueError(
-                f"with {flag('across')}, name the columns of labels in {flag('modes')} and leave "
-                f"those of values, among {some(filter(None, header))}"
+                f"no columns of values are found; with {flag('across')}, name the columns of "
+                f"labels in {flag('modes')} and leave the rest, among {some(filter(None, header))}"
             )
         if words := [header[at] for at in values if numeric[at] is False]:
             raise ValueError(

@@ -20,6 +20,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 import tifffile
+import xarray as xr
 from PIL import Image
 
 import jsntd
@@ -52,11 +53,16 @@ def v73(path):
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
+def plain_hdf5(path):
+    with h5py.File(path, "w") as file:
+        file["group/x"] = TENSOR
+
+
 # For each name: what writes the file, and the options that it is read with.
 SAMPLES = {
     "long.csv": (text(TABLE), {}),
     "parts.csv": (text(TABLE), {"modes": "site,when:week,when:30min", "duplicates": "sum"}),
-    "dates.csv": (text("a;b;n\n13/1/24 2:15 PM;11/2023;1,5\n5 Feb 2024;01/2024;2\n"), {}),
+    "dates.csv": (text("a;b;n\n13/1/99 2:15 PM;11/2023;1,5\n5 Feb 2024;01/2024;2\n"), {}),
     "wide.csv": (text("a,b,p,q\nx,1,2,3\ny,2,,5\n"), {"modes": "a,b", "across": "c"}),
     "matrix.tsv": (text("\t250\t255\n300\t0.1\t0.2\n302\t\t0.4\n"), {}),
     "triples.tsv": (text("a\tb\tc\nc\tb\ta\n"), {"value": "none", "header": False}),
@@ -67,13 +73,18 @@ SAMPLES = {
     "sparse.tns": (text("sptensor\n3\n2 1 3\n2\n1 1 2 1.5\n2 1 1 4\n"), {}),
     "dense.tns": (text("matrix\n2\n2 2\n1\n2\n3\n4\n"), {}),
     "x.csv.gz": (lambda path: path.write_bytes(gzip.compress(TABLE.encode(), mtime=0)), {}),
-    "x.csv.zip": (lambda path: FRAME.to_csv(path), {}),
-    "x.xlsx": (lambda path: FRAME.set_index(["a", "b"]).to_excel(path), {}),
+    "x.csv.zip": (lambda path: FRAME.to_csv(path), {"value": "n"}),
+    "x.xlsx": (lambda path: FRAME.set_index(["a", "b"]).to_excel(path), {"value": "n"}),
     "x.npy": (lambda path: np.save(path, TENSOR), {}),
     "x.npz": (lambda path: np.savez(path, x=TENSOR), {}),
     "own.mat": (lambda path: export(LABELLED, path), {}),
     "sparse.mat": (lambda path: scipy.io.savemat(path, SPARSE), {}),
     "v4.mat": (lambda path: scipy.io.savemat(path, {"x": TENSOR[0]}, format="4"), {}),
+    "v73.mat": (v73, {"variable": "s.x"}),
+    "x.h5": (plain_hdf5, {}),
+    "own.nc": (lambda path: export(LABELLED, path), {}),
+    "classic.nc": (lambda path: xr.DataArray(TENSOR).to_netcdf(path, engine="scipy"), {}),
+    "x.parquet": (lambda path: FRAME.to_parquet(path), {"value": "n"}),
     "x.tif": (lambda path: tifffile.imwrite(path, TENSOR.astype("u2"), imagej=True), {}),
     "x.pgm": (text("P2 2 2 4095\n0 100 1000 4095\n"), {}),
     "x.gif": (lambda path: Image.fromarray(TENSOR[0].astype("u1")).save(path), {}),
@@ -133,6 +144,8 @@ def test_a_damaged_data_file(tmp_path, name):
     (write, options), path, rng = SAMPLES[name], tmp_path / name, random.Random(name)
     write(path)
     whole = path.read_bytes()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        assert np.nanmax(jsntd.read(path, **options)) > 0  # or the damage would not be reached
     for _ in range(ROUNDS):
         path.write_bytes(damage(whole, rng))
         check(path, lambda path: jsntd.read(path, **options))
@@ -150,6 +163,11 @@ def test_a_model_that_unpacks_beyond_memory(tmp_path):
     np.savez_compressed(path := tmp_path / "model.npz", jsntd_format=1, core=np.zeros(2**22))
     with pytest.raises(ValueError, match=r"model\.npz: it unpacks to"):
         jsntd.load(path)
+
+
+def test_a_wide_table_that_has_lost_its_values(load):
+    with pytest.raises(ValueError, match="no columns of values are found; with across"):
+        load("a,b\nx,1\ny,2\n", modes="a,b", across="c")
 
 
 def test_matlab_text_with_no_dimensions(tmp_path):

@@ -23,7 +23,7 @@ def rows(path):
         return list(csv.reader(stream))
 
 
-@pytest.mark.parametrize("name", ["t.npy", "t.mat", "t.csv", "t.NPY"])
+@pytest.mark.parametrize("name", ["t.npy", "t.mat", "t.csv", "t.nc", "t.NPY"])
 def test_each_format_reads_back_exactly(tmp_path, name):
     export(TENSOR, tmp_path / name)
     np.testing.assert_array_equal(jsntd.read(tmp_path / name).data, VALUES)

@@ -59,7 +59,8 @@ def test_numpy_files_need_numpy_alone(tmp_path):
     scipy.io.savemat(tmp_path / "x.mat", {"x": TENSOR})
     script = (
         "import sys\n"
-        "sys.modules.update(dict.fromkeys('jax scipy h5py PIL openpyxl dateutil'.split()))\n"
+        "others = 'jax scipy h5py PIL openpyxl dateutil pandas tifffile xarray pyarrow'\n"
+        "sys.modules.update(dict.fromkeys(others.split()))\n"
         "from jsntd import read\n"
         "print(read(sys.argv[1] + '/x.npz').data.sum())\n"
         "read(sys.argv[1] + '/x.mat')"

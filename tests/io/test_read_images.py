@@ -101,7 +101,8 @@ def test_a_cut_stack_never_loses_planes_in_silence(path, options):
         try:
             assert_array_equal(read(path), LAST)
         except ValueError as error:
-            refused += str(error).startswith("x.tif: ")
+            assert str(error).startswith("x.tif: ")
+            refused += 1
     assert refused > 3
 
 

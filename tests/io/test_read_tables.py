@@ -256,6 +256,12 @@ def test_a_fault_far_down_is_named_by_its_line(load, long_table, last, message):
         load(long_table[0] + last)
 
 
+def test_a_url_is_not_opened(tmp_path):
+    (path := tmp_path / "x.csv").write_text(LONG)
+    with pytest.raises(FileNotFoundError, match="does not exist"):
+        read(path.as_uri())
+
+
 def test_a_table_without_dates_needs_no_pandas(load, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     assert_array_equal(load(LONG), DIAGONAL)
