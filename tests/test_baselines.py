@@ -1,8 +1,10 @@
+import functools
+
 import numpy as np
 import pytest
 
 import jsntd
-from jsntd.baselines import fit_matrix, fit_matrix_batch, fit_tproduct, fit_tproduct_batch
+from jsntd.baselines import fit_matrix, fit_matrix_batch, fit_tproduct, fit_tproduct_batch, trials
 from jsntd.baselines.model import tproduct
 from jsntd.baselines.tubal import transposed
 
@@ -114,16 +116,31 @@ def test_units_and_what_lies_under_the_mask_do_not_matter(model):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_a_batch_gives_each_trial_its_own_fit_and_restarts_keep_the_best(model):
+def test_a_batch_gives_each_trial_its_own_fit(model):
     fit, fit_batch = MODELS[model][:2]
     data = np.stack([draw(model, "gaussian", seed)[2] for seed in range(2)])
     for result, y in zip(fit_batch(data, RANK), data, strict=True):
         alone = fit(y, RANK).reconstruct()
         assert np.linalg.norm(result.reconstruct() - alone) < 0.005 * np.linalg.norm(alone)
-    once, twice = fit(data[0], RANK), fit(data[0], RANK, restarts=2)
-    assert (
-        twice.held_out_loss * twice.noise.sigma**2 < 1.05 * once.held_out_loss * once.noise.sigma**2
-    )
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_restarts_differ_and_the_best_is_kept(model, monkeypatch):
+    run, starts = trials._run, []
+    y = draw(model, "gaussian", 0)[2]
+
+    def scored(losses, *arguments):
+        starts[:] = run(*arguments)
+        return [start._replace(loss=loss) for start, loss in zip(starts, losses, strict=True)]
+
+    for best, losses in enumerate(np.float32([[1, 2], [2, 1]])):
+        monkeypatch.setattr(trials, "_run", functools.partial(scored, losses))
+        result = MODELS[model][0](y, RANK, restarts=2)
+        first, second = (np.squeeze(start.state.factors[0]) for start in starts)
+        assert not np.array_equal(first, second)
+        kept = (first, second)[best]
+        peaks = kept.max((0, 2)[: kept.ndim - 1], keepdims=True)
+        np.testing.assert_allclose(result.dense, kept / peaks, rtol=1e-6)
 
 
 def test_a_fit_that_is_cut_short_warns():

@@ -73,7 +73,8 @@ def test_the_default_method_denoises_each_trials_own_tensor():
     assert [(row["method"], row["converged"]) for row in rows] == [("default", True)] * 2
     for row in rows:  # least squares on 68 unknowns, with room for chance
         assert row["mse"] < 2 * 0.01**2 * 68 / row["n_observed"]
-    run(draw, ratios=1.0, noises=Gaussian(1e-6))
+    rows = run(draw, ratios=1.0, noises=Gaussian(1e-6))
+    assert [row["mse"] for row in rows] == pytest.approx([1e-12] * 3, rel=0.2, abs=0)
     assert np.abs(CALLS[0].data[0] - CALLS[0].data[1]).max() > 0.1
 
 
