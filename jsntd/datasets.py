@@ -6,21 +6,23 @@ Both functions are pure in their key, so they run under `jit` and `vmap`.
 import functools
 import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jsntd.data.inputs import working_dtype
 from jsntd.fitting import options
-from jsntd.noise import check_noise, likelihood
+from jsntd.noise import Noise, check_noise, likelihood
 from jsntd.pytrees import traced
 from jsntd.tensor import Factors, tucker
 
 __all__ = ["Synthetic", "observe", "synthetic"]
+
+_TRUTH_STREAM, _OBSERVATION_STREAM = 0, 1  # stored sweeps rest on these numbers
 
 
 class Synthetic(NamedTuple):
@@ -31,10 +33,10 @@ class Synthetic(NamedTuple):
     factors: Factors
 
 
-def _stream(key: Any, purpose: int) -> Array:
+def _stream(key: options.Seed, purpose: int) -> Array:
     """A key for one purpose, so that a tensor and its observations may share a seed."""
     dtype = getattr(key, "dtype", None)
-    if isinstance(key, numbers.Integral):
+    if isinstance(key, (int, numbers.Integral)):
         key = jax.random.key(options.seed_bits(key))
     elif dtype is not None and jnp.issubdtype(dtype, jnp.integer) and key.ndim == 0:
         key = jax.random.key(key)
@@ -58,7 +60,10 @@ def _draw(key: Array, shape: tuple[int, ...], rank: tuple[int, ...], counts: Arr
 
 
 def synthetic(
-    key: Any, shape: Sequence[int], rank: int | Sequence[int], density: Any = 0.3
+    key: options.Seed,
+    shape: Sequence[int],
+    rank: int | Sequence[int],
+    density: ArrayLike | Sequence[float] = 0.3,
 ) -> Synthetic:
     """A Tucker tensor with a uniform core and sparse uniform factors, all entries at most 1.
 
@@ -80,17 +85,17 @@ def synthetic(
         raise ValueError(
             f"density is {density}; it must be at most 1, and leave each factor a nonzero"
         )
-    return _draw(_stream(key, 0), lengths, ranks, counts)
+    return _draw(_stream(key, _TRUTH_STREAM), lengths, ranks, counts)
 
 
 @jax.jit
-def _observe(key: Array, tensor: Array, noise: Any, ratio: Array) -> Array:
+def _observe(key: Array, tensor: Array, noise: Noise, ratio: Array) -> Array:
     noise_key, mask_key = jax.random.split(key)
     seen = jax.random.uniform(mask_key, tensor.shape, tensor.dtype) < ratio
     return jnp.where(seen & ~jnp.isnan(tensor), noise.sample(noise_key, tensor), jnp.nan)
 
 
-def check_sampling(noise: Any, ratio: Any, dtype: Any) -> Any:
+def check_sampling(noise: Noise, ratio: ArrayLike, dtype: DTypeLike) -> Array:
     """Refuse a noise model or a ratio that cannot be drawn from; return the ratio."""
     if likelihood(noise).incomplete:
         raise ValueError(f"drawing noise needs its scale; pass {type(noise).__name__}(0.1), say")
@@ -100,7 +105,7 @@ def check_sampling(noise: Any, ratio: Any, dtype: Any) -> Any:
     return share
 
 
-def observe(key: Any, tensor: ArrayLike, noise: Any, ratio: Any) -> Array:
+def observe(key: options.Seed, tensor: ArrayLike, noise: str | Noise, ratio: ArrayLike) -> Array:
     """Draw noisy entries, and keep each with probability `ratio`; the rest are NaN.
 
     Under one key, a higher ratio keeps the entries of a lower one, with the same noise.
@@ -112,7 +117,7 @@ def observe(key: Any, tensor: ArrayLike, noise: Any, ratio: Any) -> Array:
         ratio: the probability, in (0, 1].
     """
     noise = check_noise(noise)
-    means: Any = tensor if isinstance(tensor, jax.Array) else np.asarray(tensor)
+    means = tensor if isinstance(tensor, jax.Array) else np.asarray(tensor)
     dtype = working_dtype(means)
     share = check_sampling(noise, ratio, dtype)
     if not traced(means):
@@ -123,4 +128,4 @@ def observe(key: Any, tensor: ArrayLike, noise: Any, ratio: Any) -> Array:
             name = type(noise).__name__
             kind = f"negative {name} rates" if below else f"{name} means above {high:g}"
             raise ValueError(f"tensor holds {kind}; clip them, or use another noise")
-    return _observe(_stream(key, 1), means.astype(dtype), noise, share)
+    return _observe(_stream(key, _OBSERVATION_STREAM), means.astype(dtype), noise, share)

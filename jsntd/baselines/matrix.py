@@ -1,28 +1,33 @@
 """Soni et al.'s sparse nonnegative matrix model, on the transposed first unfolding."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+
+from jax.typing import ArrayLike
 
 from jsntd.baselines.results import MatrixResult
 from jsntd.baselines.rowwise import Rowwise
 from jsntd.baselines.trials import check_one_rank, fit_trials, one_mask, read_trials
-from jsntd.fitting.model import Model
+from jsntd.data.inputs import Data
+from jsntd.fitting.model import Model, Setting
+from jsntd.fitting.options import Seed
+from jsntd.noise import Noise
+from jsntd.running.progress import Progress
 
 
 def fit_matrix_batch(
-    data: Any,
+    data: Iterable[Data],
     rank: int,
     *,
-    mask: Any = None,
-    noise: Any = "gaussian",
-    sparsity: Any = "auto",
-    ridge: Any = "auto",
+    mask: ArrayLike | None = None,
+    noise: str | Noise = "gaussian",
+    sparsity: Setting = "auto",
+    ridge: Setting = "auto",
     restarts: int = 1,
     max_iter: int | None = None,
     tol: float | None = None,
-    seed: Any = 0,
-    progress: Any = None,
+    seed: Seed = 0,
+    progress: Progress = None,
 ) -> Sequence[MatrixResult]:
     """`fit_matrix` over a leading trial axis or a list, through `vmap`; one result per trial."""
     trials = read_trials(data, mask, noise)
@@ -39,18 +44,18 @@ def fit_matrix_batch(
 
 
 def fit_matrix(
-    data: Any,
+    data: Data,
     rank: int,
     *,
-    mask: Any = None,
-    noise: Any = "gaussian",
-    sparsity: Any = "auto",
-    ridge: Any = "auto",
+    mask: ArrayLike | None = None,
+    noise: str | Noise = "gaussian",
+    sparsity: Setting = "auto",
+    ridge: Setting = "auto",
     restarts: int = 1,
     max_iter: int | None = None,
     tol: float | None = None,
-    seed: Any = 0,
-    progress: Any = None,
+    seed: Seed = 0,
+    progress: Progress = None,
 ) -> MatrixResult:
     """Complete a dense tensor of any order as a matrix: a dense factor times a sparse one.
 

@@ -10,7 +10,7 @@ which acts on singular values as a nuclear norm below the knee, and lets larger 
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,12 @@ from jsntd.data.observations import Observations
 from jsntd.pytrees import static
 from jsntd.tensor import Factors, divide, einsum, identity_like
 
-_KNEE = 2.0  # in ridges
-_ROUNDING = 0.5  # Laplace scales within which the loss is taken as quadratic
+# The share of its price that an entry must gain to join the support, and may lose before it
+# leaves. Without this margin an entry at the threshold would flicker for ever.
+INERTIA = 0.5
+_KNEE = 2.0  # in ridges: above what noise reaches, so that only the signal goes free
+_LEAST_KNEE = 1e2  # in rounding errors of the Gram matrices, to keep them invertible with no ridge
+_ROUNDING = 0.5  # Laplace scales within which the loss is quadratic, which bounds the weights
 
 
 def to_slices(tensor: Array) -> Array:
@@ -123,7 +127,7 @@ def ridge_matrices(problem: Problem, grams: Array) -> Array:
     variance = mean_square * float(rows * columns * length) / problem.count
     edge = jnp.sqrt(variance * float(length)) * (math.sqrt(rows) + math.sqrt(columns))
     ridge, info = problem.settings.ridge * edge, jnp.finfo(edge.dtype)
-    knee = _KNEE * ridge + 1e2 * info.eps * (1 + jnp.abs(grams).max())
+    knee = _KNEE * ridge + _LEAST_KNEE * info.eps * (1 + jnp.abs(grams).max())
     matrix = grams / 2 + knee.astype(grams.dtype) * identity_like(grams)
     return (ridge * knee).astype(grams.dtype) * jnp.linalg.inv(matrix)
 
@@ -137,7 +141,9 @@ class TwoFactorMethod(Method):
     def first_duals(self, problem: Problem, factors: Factors) -> tuple[Array, ...]:
         return ()
 
-    def update_estimate(self, problem: Problem, state: State) -> tuple[State, Any, Misfit]:
+    def update_estimate(
+        self, problem: Problem, state: State
+    ) -> tuple[State, tuple[Array, Array], Misfit]:
         return weighted_target(problem, state)
 
     def measure_change(self, problem: Problem, old: State, new: State) -> tuple[Array, Array]:

@@ -25,15 +25,19 @@ from jsntd.tuning.search import Outcome, Plan, Search
 
 _FIRST, _RIDGE, _SPARSITY = 0, 1, 2  # further phases are further tries of the sparsity
 _DONE = _SPARSITY + 2
-_FIRST_RIDGE = 1.0
-_HALVINGS = 14
-_PLATEAU = 0.1
-_FIRST_PRICE, _CUT = 1.0, 8.0
+_FIRST_RIDGE = 1.0  # removes noise as large as the data, so no larger one is of use
+_HALVINGS = 14  # ends the path on data with no noise, where less ridge always scores better
+_PLATEAU = 0.1  # of the relative residual: a larger ridge may still be hiding a component
+_FIRST_PRICE = 1.0  # nats: what a needless unknown costs on new data, as in Akaike's criterion
+_CUT = 8.0  # divides a price that did harm; a wide step, as there is only one more try
+_HARMLESS = 0.25  # standard errors of held-out loss that zeros may cost, too few to show
+_DRIFT = 2.0  # standard errors by which a fit must be worse for it not to be chance
 _STAGE_ITER = 12, 40  # each stage goes on from the last, so those of a large tensor can be short
-_STAGE_WORK = 10**7  # entries times steps
-_STAGE_PRECISION = 0.01
+_STAGE_WORK = 10**7  # entries times steps, which keeps a stage's time level between those limits
+_STAGE_PRECISION = 0.01  # of the statistical error: closer would not change a held-out score
 _SPREAD = 0.1  # the share of the dense factor's start that lies beyond its first frontal slice
-_NUDGE = 0.02
+_NUDGE = 0.02  # of a random start: enough to leave zero, and too little to disturb the rest
+_START_SALT = 0x5BD1E995  # keeps these draws apart from others of the same seed
 
 
 def _random_factors(problem: Problem, seed: Array) -> Factors:
@@ -44,7 +48,7 @@ def _random_factors(problem: Problem, seed: Array) -> Factors:
     (rows, columns, length), dtype = problem.data.shape, problem.unit.dtype
     rank = problem.rank[0] // length
     grid = jnp.indices((rows + columns, rank, length), sparse=True)
-    drawn = 3 * scatter_uniform(seed ^ jnp.uint32(0x5BD1E995), list(grid), dtype) ** 2
+    drawn = 3 * scatter_uniform(seed ^ jnp.uint32(_START_SALT), list(grid), dtype) ** 2
     profile = jnp.where(grid[2] == 0, 1, _SPREAD / length).astype(dtype)
     size, balance = jnp.sqrt(overall_mean(problem) / rank), (columns * length / rows) ** 0.25
     return drawn[:rows] * profile * size * balance, drawn[rows:].swapaxes(0, 1) * size / balance
@@ -77,7 +81,9 @@ def _review(
     on_ridge = phase < _SPARSITY
     # Less ridge has to earn its place. Zeros are worth having, so they need only do no harm.
     better = jnp.where(
-        on_ridge, (score.excess < 0) | ~problem.choose.ridge, score.excess <= score.error / 4
+        on_ridge,
+        (score.excess < 0) | ~problem.choose.ridge,
+        score.excess <= _HARMLESS * score.error,
     )
     keep = (phase == _FIRST) | (better & (state.status != Status.NON_FINITE) & (phase < _DONE))
     best, chosen, loss = select(keep, (state, tried, score.loss), search[:3])
@@ -124,7 +130,7 @@ def _last_settings(problem: Problem, search: Search) -> Settings:
 def _no_worse(problem: Problem, split: Split, state: State, best: State) -> State:
     """Go back to the tuned fit if a last stage that did not converge has drifted off."""
     score = compare(problem, split, state, best)
-    drifted = (score.excess > 2 * score.error) & ~state.converged
+    drifted = (score.excess > _DRIFT * score.error) & ~state.converged
     drifted &= problem.choose.ridge & problem.choose.sparsity
     return replace(state, factors=select(drifted, best.factors, state.factors), inner=None)
 

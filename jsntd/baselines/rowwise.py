@@ -13,12 +13,12 @@ from jax import Array
 from jsntd.admm.problem import Problem
 from jsntd.admm.rows import solve_rows
 from jsntd.admm.state import State
-from jsntd.baselines.model import TwoFactorMethod, ridge_matrices
+from jsntd.baselines.model import INERTIA, TwoFactorMethod, ridge_matrices
 from jsntd.pytrees import static
 from jsntd.tensor import diagonals, divide, einsum, pair_products, pair_table, take
 
-_SWEEPS = 3
-_OVERSHOOT = 0.3
+_SWEEPS = 3  # each step starts from the last, so the rows need only a rough solve
+_OVERSHOOT = 0.3  # over-relaxation, as coordinate descent crawls where components are alike
 
 
 def _sweeps(grams: Array, right: Array, old: Array) -> Array:
@@ -54,7 +54,6 @@ class Rowwise(TwoFactorMethod):
         grams = take(einsum("pi,ij->pj", pair_products(dense), weight), pairs)
         right = einsum("ai,ij->aj", dense, pull)
         price = divide(problem.settings.sparsity[1], state.inner.precision)
-        # Half the price again for a change of support keeps an entry from flickering at the edge.
-        signed, inertia = jnp.bool_(False), jnp.full_like(price, 0.5)
+        signed, inertia = jnp.bool_(False), jnp.full_like(price, INERTIA)
         sparse = solve_rows(grams + ridge[:, :, None], right, sparse, price, signed, inertia)
         return replace(state, factors=(dense.T[:, :, None], sparse[:, :, None]))

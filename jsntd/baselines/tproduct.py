@@ -1,27 +1,32 @@
 """SNTFTP: a third-order tensor as the t-product of a dense and a sparse nonnegative factor."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+
+from jax.typing import ArrayLike
 
 from jsntd.baselines.results import TProductResult
 from jsntd.baselines.trials import check_one_rank, fit_trials, one_mask, read_trials
 from jsntd.baselines.tubal import TProduct
-from jsntd.fitting.model import Model
+from jsntd.data.inputs import Data
+from jsntd.fitting.model import Model, Setting
+from jsntd.fitting.options import Seed
+from jsntd.noise import Noise
+from jsntd.running.progress import Progress
 
 
 def fit_tproduct_batch(
-    data: Any,
+    data: Iterable[Data],
     rank: int,
     *,
-    mask: Any = None,
-    noise: Any = "gaussian",
-    sparsity: Any = "auto",
-    ridge: Any = "auto",
+    mask: ArrayLike | None = None,
+    noise: str | Noise = "gaussian",
+    sparsity: Setting = "auto",
+    ridge: Setting = "auto",
     restarts: int = 1,
     max_iter: int | None = None,
     tol: float | None = None,
-    seed: Any = 0,
-    progress: Any = None,
+    seed: Seed = 0,
+    progress: Progress = None,
 ) -> Sequence[TProductResult]:
     """`fit_tproduct` over a leading trial axis or a list, through `vmap`; one result per trial."""
     trials = read_trials(data, mask, noise)
@@ -36,18 +41,18 @@ def fit_tproduct_batch(
 
 
 def fit_tproduct(
-    data: Any,
+    data: Data,
     rank: int,
     *,
-    mask: Any = None,
-    noise: Any = "gaussian",
-    sparsity: Any = "auto",
-    ridge: Any = "auto",
+    mask: ArrayLike | None = None,
+    noise: str | Noise = "gaussian",
+    sparsity: Setting = "auto",
+    ridge: Setting = "auto",
     restarts: int = 1,
     max_iter: int | None = None,
     tol: float | None = None,
-    seed: Any = 0,
-    progress: Any = None,
+    seed: Seed = 0,
+    progress: Progress = None,
 ) -> TProductResult:
     """Complete a dense third-order tensor with a sparse, nonnegative t-product.
 

@@ -1,18 +1,18 @@
 """What the comparison methods share: reading their trials, and running them in chunks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jsntd.baselines.model import Tubes, TwoFactorMethod
 from jsntd.baselines.path import run_path
 from jsntd.baselines.results import TProductResult
 from jsntd.data.entries import Entries
-from jsntd.data.inputs import as_labelled, checked_mask, working_dtype
+from jsntd.data.inputs import Data, as_labelled, checked_mask, working_dtype
 from jsntd.data.labelled import Labelled
 from jsntd.data.readings import checked_readings
 from jsntd.fitting import options
@@ -21,20 +21,23 @@ from jsntd.fitting.finish import common_fields
 from jsntd.fitting.jobs import Job, Trial, prepare
 from jsntd.fitting.model import Model
 from jsntd.fitting.warning import ConvergenceWarning, warn
-from jsntd.noise import check_noise, likelihood
+from jsntd.noise import Noise, check_noise, likelihood
 from jsntd.pytrees import lane, traced
 from jsntd.running.memory import refuse_above
 from jsntd.running.mesh import placement
-from jsntd.running.progress import progress_bar
+from jsntd.running.progress import Progress, progress_bar
 from jsntd.running.runner import HostRunner
 from jsntd.tuning.search import Outcome
 
 _CHUNK = {"cpu": 2**17}  # entries in one batch; on a CPU more fall out of cache
-_ACCELERATOR_CHUNK = 2**24
+_ACCELERATOR_CHUNK = 2**24  # there memory sets the limit: 1.6 GB for all copies in float32
 _COPIES = 24  # of the tensor: the transforms, and the multipliers of the fit and of the best so far
+_GRAM_COPIES = 3  # of the matrix model's normal equations, which it has for each row
 
 
-def read_trials(data: Any, mask: Any, noise: Any) -> list[np.ndarray]:
+def read_trials(
+    data: Iterable[Data], mask: ArrayLike | None, noise: str | Noise
+) -> list[np.ndarray]:
     """Each trial as a checked array with NaN where missing."""
     if traced(data, mask):
         raise ValueError("the baselines work on concrete data; use their _batch forms for vmap")
@@ -52,12 +55,12 @@ def read_trials(data: Any, mask: Any, noise: Any) -> list[np.ndarray]:
     return trials
 
 
-def one_mask(data: Any, mask: Any) -> Any:
+def one_mask(data: Data, mask: ArrayLike | None) -> ArrayLike | None:
     """`mask`, checked to have no trial axis."""
     return None if mask is None else checked_mask(mask, tuple(as_labelled(data).shape))
 
 
-def check_one_rank(rank: Any, most: int, what: str) -> int:
+def check_one_rank(rank: int, most: int, what: str) -> int:
     """A rank from 1 to `most`, which is the shorter side of `what`."""
     if options.check_count("rank", rank) > most:
         raise ValueError(f"rank {rank} is above the shorter side of {what}; use at most {most}")
@@ -78,7 +81,7 @@ def _with_method(job: Job, method: TwoFactorMethod, rank: int) -> Job:
     return replace(job, problem=problem)
 
 
-def _run(jobs: Sequence[Job], progress: Any) -> list[Outcome]:
+def _run(jobs: Sequence[Job], progress: Progress) -> list[Outcome]:
     """Fit the jobs through `vmap`, in chunks of one size so that one program serves."""
     most = _CHUNK.get(jax.default_backend(), _ACCELERATOR_CHUNK) // jobs[0].problem.data.values.size
     size = math.ceil(len(jobs) / math.ceil(len(jobs) / max(most, 1)))
@@ -122,15 +125,15 @@ def fit_trials(
     method: TwoFactorMethod,
     model: Model,
     restarts: int,
-    seed: Any,
-    progress: Any,
+    seed: options.Seed,
+    progress: Progress,
 ) -> tuple[TProductResult, ...]:
     """Fit third-order arrays of one shape. `model.rank` is the tubal rank."""
     rank = options.check_count("rank", model.rank)
     if not options.is_auto(model.sparsity):
         options.check_number("sparsity", model.sparsity, float)
     first, starts = trials[0], range(options.check_count("restarts", restarts))
-    needed = _COPIES * first.nbytes + 3 * rank**2 * len(first) * first.itemsize
+    needed = _COPIES * first.nbytes + _GRAM_COPIES * rank**2 * len(first) * first.itemsize
     with placement(None, None) as place:
         refuse_above(place.limit, needed, "this fit", "use a smaller tensor or rank")
         jobs = [prepare(Trial(Labelled(y), None, model, seed).at_rank(1), place) for y in trials]

@@ -15,6 +15,7 @@ from jax import Array
 from jsntd.admm.problem import Misfit, Problem
 from jsntd.admm.state import State
 from jsntd.baselines.model import (
+    INERTIA,
     TwoFactorMethod,
     ridge_matrices,
     times,
@@ -30,7 +31,7 @@ Aim = tuple[Array, Array]  # the Fourier slices to fit, and the one weight of al
 # On the weighted target's split, in typical weights. It grows if a stage is long, to end circling.
 _PENALTY = optax.exponential_decay(2.0, 1, 1.02, transition_begin=60, end_value=20.0)
 _LEAST_WEIGHT = 0.5  # of the mean; far below it, the multipliers of heavy entries oscillate
-_INNER_STEPS = 3
+_INNER_STEPS = 3  # the multiplier is carried from step to step, so a few suffice
 _TIE = 2.0  # the penalty on nonnegativity, relative to a middling curvature
 
 
@@ -61,8 +62,8 @@ def solve_factor(
     diagonal = jnp.diagonal(grams, axis1=1, axis2=2).real.clip(tiny)
     bend = jnp.fft.irfft(diagonal.T, length)[:, :1, None]
     alone = old + to_tubes(right - times(grams, to_slices(old)), length) / bend
-    # Leaving costs less than joining, or an entry at the threshold would flicker for ever.
-    keep = bend * alone.clip(0) ** 2 / 2 >= jnp.where(old > 0, price / 2, 1.5 * price)
+    needed = jnp.where(old > 0, (1 - INERTIA) * price, (1 + INERTIA) * price)
+    keep = bend * alone.clip(0) ** 2 / 2 >= needed
     # The slices' curvatures span decades, and ADMM does best in the middle of them.
     tie = _TIE * jnp.sqrt(jnp.exp(jnp.log(diagonal).mean(0))[:, None, None] * bend)
     inverse = jnp.linalg.inv(grams + identity_like(grams) * tie[None, :, 0].astype(grams.dtype))

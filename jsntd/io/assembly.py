@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jsntd.io.guards import MOST_MODES
 from jsntd.io.options import Options, flag
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def assemble(
     remedy for repeated rows.
     """
     cells, flat, distinct = math.prod(shape), None, not len(values)
-    if len(shape) <= 32 and cells <= max(DENSE_CELLS, len(values)):
+    if len(shape) <= MOST_MODES and cells <= max(DENSE_CELLS, len(values)):
         # Marking cells finds repeats far sooner than sorting does.
         flat, seen = np.ravel_multi_index(tuple(indices), shape), np.zeros(cells, bool)
         seen[flat] = True

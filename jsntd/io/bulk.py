@@ -11,7 +11,8 @@ import numpy as np
 
 from jsntd.extras import require
 
-_PIECE = 2**22  # bytes
+_PIECE = 2**22  # bytes: pandas' buffers stay small, and its cost per call is still slight
+_THREADS = 4  # each holds a piece, and part of its work needs the interpreter's lock
 # A first row of this keeps pandas from taking a column of labels for numbers, and 007 for 7.
 _TEXT = "\x01"
 
@@ -94,7 +95,7 @@ def parse_rows(data: bytes, start: int, dialect: Dialect) -> Rows:
     def parse(span: slice) -> Rows:
         return _parse(data[span], dialect)
 
-    with warnings.catch_warnings(), ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+    with warnings.catch_warnings(), ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
         warnings.simplefilter("ignore")  # about the types of columns that are not used
         parts = list(pool.map(parse, _pieces(data, start)))
     texts = {}

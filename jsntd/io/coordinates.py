@@ -12,10 +12,11 @@ import numpy as np
 from jsntd.data.labelled import Labelled
 from jsntd.io.assembly import assemble
 from jsntd.io.cells import Column, is_gap, is_number, parse_values
-from jsntd.io.guards import check_size, damaged, memory, spell, warn
+from jsntd.io.guards import MOST_MODES, check_size, damaged, memory, spell, warn
 from jsntd.io.options import Options, flag
 from jsntd.io.text import is_comment, lines_of
 
+_DIGITS = 30  # more than any size has, and far fewer than `int` refuses
 _KEYWORD = re.compile(r"(sptensor|[kt]?tensor|matrix)(?:\s+indices-start-at-(zero|one))?", re.I)
 
 
@@ -167,7 +168,7 @@ def read_coordinates(rows: list[str], lines: np.ndarray, options: Options) -> La
 
 def _header(rows: list[str], at: int, count: int, what: str) -> tuple[int, ...]:
     fields = rows[at].split() if at < len(rows) else []
-    if len(fields) != count or not all(f.isdecimal() and len(f) < 30 for f in fields):
+    if len(fields) != count or not all(f.isdecimal() and len(f) < _DIGITS for f in fields):
         raise damaged("Tensor Toolbox header", f"row {at + 1} should give {what}")
     return tuple(map(int, fields))
 
@@ -179,8 +180,10 @@ def read_toolbox(rows: list[str], lines: np.ndarray, options: Options) -> Labell
         raise ValueError(f"it holds a {keyword}, a model and not data; export full(X) instead")
     (order,) = _header(rows, 1, 1, "the number of modes")
     shape = _header(rows, 2, order, f"{order} lengths")
-    if not 2 <= order <= 32 or 0 in shape:
-        raise ValueError(f"its shape is {spell(shape)}; a tensor has 2 to 32 modes, none empty")
+    if not 2 <= order <= MOST_MODES or 0 in shape:
+        raise ValueError(
+            f"its shape is {spell(shape)}; a tensor has 2 to {MOST_MODES} modes, none empty"
+        )
     if keyword != "sptensor":
         options.allow("a dense Tensor Toolbox file", "order encoding decimal")
         fields = [row.split() for row in rows[3:]]

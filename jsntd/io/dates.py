@@ -14,6 +14,8 @@ from jsntd.io.options import flag
 PARTS = ("date", "year", "month", "week", "day", "weekday", "hour", "minute", "time")
 SLOT = re.compile(r"([1-9]\d{0,3})min")
 
+_LONGEST = 80  # characters: no timestamp has more, and the patterns are slow on long text
+_PIVOT = 69  # two-digit years from this one on are of the 1900s, as in POSIX
 _ISO = re.compile(r"\d{4}(-\d\d-\d\d|\d{4})([T ]\d\d(:?\d\d){0,2}(\.\d+)?)?", re.A)
 _NUMERIC = re.compile(r"(\d{4}|\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)(?:[T ,]+(\d\d?:.*))?")
 _WORDED = re.compile(r"(?=.*\d\D+\d).*?(?<![a-z])(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)")
@@ -30,7 +32,7 @@ def _spelled(text: str, order: str) -> tuple[str | None, int]:
     pandas would guess the order row by row, and cannot hold a column of mixed offsets.
     """
     offset = 0
-    if len(text) > 80:
+    if len(text) > _LONGEST:
         return None, 0
     if zone := _ZONE.fullmatch(text):
         text, sign, hours, minutes = zone.groups()
@@ -41,7 +43,7 @@ def _spelled(text: str, order: str) -> tuple[str | None, int]:
         if len(field["y"]) == 1 or len(field["d"]) > 2 or not 1 <= int(field["m"]) <= 12:
             return None, 0
         year = int(field["y"])
-        year += 0 if year > 99 else 2000 if year < 69 else 1900
+        year += 0 if year > 99 else 2000 if year < _PIVOT else 1900
         return f"{year:04}-{field['m']:0>2}-{field['d']:0>2} {clock or '00:00'}", offset
     if "W" in text[4:6]:
         with suppress(ValueError):

@@ -16,7 +16,9 @@ from jsntd.io.grids import Body, Grid, Row
 from jsntd.io.options import Options
 from jsntd.io.text import is_comment, lines_of
 
-_HEAD = 1200  # rows that are split to tell labels from values
+_HEAD = grids.SAMPLE + grids.TYPED  # rows that are split before the columns' roles are known
+_HEAD_LINES = 10 * _HEAD  # as rows may span lines, or have blank ones between them
+_OWN_LINES = 99  # hold the header and first row of jsntd's own table, whose labels may break lines
 
 
 def _records(data: bytes, separator: str) -> Iterator[Row]:
@@ -148,8 +150,8 @@ def _has_row_names(header: Row, rows: list[Row], separator: str, quoted: bool) -
 
 def text_grid(data: bytes, options: Options) -> Delimited:
     """Find the separator and the header of delimited text."""
-    head = list(islice(lines_of(data), 10 * _HEAD))
-    own = verbatim.HEADER.match(text := "".join(head[:99]))
+    head = list(islice(lines_of(data), _HEAD_LINES))
+    own = verbatim.HEADER.match(text := "".join(head[:_OWN_LINES]))
     if own and not own[1] and options.header is not False:
         header, *rows = islice(_records(data, ","), _HEAD)
         cells = re.findall(r'("(?:[^"]|"")*+"|[^,\n]*)[,\n]', text[own.end() :] + "\n")

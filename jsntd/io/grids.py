@@ -15,7 +15,8 @@ from jsntd.io.text import is_comment
 Row = tuple[int, list[str]]  # a line's number and its cells
 # The columns of labels, the values as rows by columns, and the line of each row.
 Body = tuple[list[Column], np.ndarray, np.ndarray]
-SAMPLE = 200  # rows in which the header is looked for
+SAMPLE = 200  # rows in which the header is looked for, past an instrument's preamble
+TYPED = 1000  # rows below it that tell labels from values, as a column may start with gaps
 UNCOMPUTED = "=formula with no saved result"
 
 

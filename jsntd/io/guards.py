@@ -8,7 +8,9 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-_HARMLESS = 2**24
+MOST_MODES = 32  # the most that all of NumPy's functions take
+_HARMLESS = 2**24  # values, or 128 MB: too few to doubt, however small their file
+_COPIES = 8  # of its contents that parsing a file may hold at once
 _VALUES_PER_BYTE = 2**14  # sixteen times what deflate makes of an array of zeros
 
 
@@ -45,7 +47,7 @@ def check_size(shape: Sequence[int], stored: float = math.inf) -> None:
 
 def check_unpacked(size: int) -> None:
     """Refuse an archive whose contents would leave no room to parse them."""
-    if size > memory() // 8:
+    if size > memory() // _COPIES:
         raise Refusal(
             f"it unpacks to {size / 1e9:.3g} GB or more, too much to read in "
             f"{memory() / 1e9:.0f} GB of memory; if the file is intact, unpack it and read a part"

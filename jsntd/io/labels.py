@@ -1,14 +1,22 @@
 """Mode names and labels, in the forms that files, pictures and the command show."""
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
 from jsntd.data.labelled import own_labels as own_labels
-from jsntd.data.labelled import plain as plain
 
 
-def mode_names(source: Any) -> tuple[str, ...]:
+class Shaped(Protocol):
+    """A result, or labelled data."""
+
+    @property
+    def dims(self) -> tuple[str, ...] | None: ...
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+def mode_names(source: Shaped) -> tuple[str, ...]:
     """The `dims` of a result or of labelled data, or else mode_0, mode_1 and so on."""
     return tuple(source.dims or (f"mode_{mode}" for mode in range(len(source.shape))))
 

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from jsntd.io.options import Options, flag
 
 if TYPE_CHECKING:
     import h5py
+    from scipy.sparse import sparray, spmatrix
 
 _KIND = "MATLAB file"
 _SPTENSOR = (".subs", ".vals", ".size")
@@ -43,13 +44,13 @@ def _held(array: np.ndarray) -> _Array:
     return _Array(array.shape, lambda: array)
 
 
-def _sparse(matrix: Any) -> _Array:
+def _sparse(matrix: "sparray | spmatrix") -> _Array:
     if hasattr(matrix, "check_format"):
         matrix.check_format()
     return _Array(matrix.shape, matrix.toarray)
 
 
-def _walk_v5(name: str, node: Any) -> Found:
+def _walk_v5(name: str, node: object) -> Found:
     if hasattr(node, "toarray"):
         yield name, _sparse(node)
     elif not isinstance(node, np.ndarray) or type(node).__name__ == "MatlabFunction":
@@ -148,7 +149,7 @@ def _select(found: dict[str, _Array | str], variable: str | None) -> list[np.nda
     return [load(name)] if name in arrays else [load(name + field) for field in _SPTENSOR]
 
 
-def _labels(variables: dict[str, Any], tensor: Labelled) -> Labelled:
+def _labels(variables: dict[str, np.ndarray], tensor: Labelled) -> Labelled:
     """`tensor` with the names and labels that `export` puts beside it."""
 
     def texts(cells: np.ndarray) -> list[str]:
@@ -166,7 +167,7 @@ def _labels(variables: dict[str, Any], tensor: Labelled) -> Labelled:
     return replace(tensor, dims=dims, coords=coords)
 
 
-def _load(path: Path, variable: str | None) -> tuple[list[np.ndarray], dict[str, Any]]:
+def _load(path: Path, variable: str | None) -> tuple[list[np.ndarray], dict[str, np.ndarray]]:
     """The chosen parts, and the file's variables if `export` seems to have written it."""
     with path.open("rb") as stream:
         head = stream.read(128)

@@ -13,6 +13,7 @@ _KIND = "MATLAB file"
 _MATRIX, _COMPRESSED = 14, 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CHAR, _SPARSE, _LAST_NUMERIC, _OPAQUE = 4, 5, 15, 17
+_UNSTORED = 2**16  # elements that may take no bytes, as a struct with no fields does
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -49,7 +50,7 @@ def _check(kind: int, data: memoryview, order: str) -> tuple[str, str] | None:
                 raise damaged(_KIND, "an array has the wrong parts")
         if category <= _LAST_NUMERIC and category != _SPARSE:
             count = math.prod(np.frombuffer(parts[1][1], order + "u4").tolist())
-            if count > max(len(data), 2**16):
+            if count > max(len(data), _UNSTORED):
                 raise damaged(_KIND, f"it claims {count:,} values in {len(data):,} bytes")
         for part in parts:
             _check(*part, order)

@@ -14,7 +14,8 @@ from jsntd.io.guards import Refusal, check_unpacked, parsing
 from jsntd.io.options import some
 
 _COMPRESSORS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](1AY|\x17rE)": "bz2", rb"\xfd7zXZ": "lzma"}
-_ON_TRUST = 2**27  # bytes that are written before the whole size is known
+_ON_TRUST = 2**27  # bytes written before the whole size is known, so no archive fills the disk
+_CHUNK = 2**22  # bytes unpacked between checks of the size, and so the most that memory holds
 _folders: WeakSet[tempfile.TemporaryDirectory[str]] = WeakSet()
 
 
@@ -59,7 +60,7 @@ def unpacked(path: Path, module: str | None) -> Iterator[Path]:
             # The archive's name for the file tells its kind, and never where it goes.
             target = Path(folder, "data" + re.sub(r"[^\w.]", "", PurePosixPath(name).suffix[:9]))
             copy = stack.enter_context(target.open("wb"))
-            while chunk := stream.read(2**22):
+            while chunk := stream.read(_CHUNK):
                 check_unpacked(stream.tell())
                 if stream.tell() <= _ON_TRUST:
                     copy.write(chunk)

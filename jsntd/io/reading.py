@@ -25,7 +25,7 @@ from jsntd.io import (
 )
 from jsntd.io.cells import files_in, is_number
 from jsntd.io.delimited import text_grid
-from jsntd.io.grids import Grid
+from jsntd.io.grids import SAMPLE, Grid
 from jsntd.io.guards import damaged, parsing
 from jsntd.io.options import Options
 from jsntd.io.text import read_utf8
@@ -34,6 +34,9 @@ from jsntd.io.workbooks import sheet_grid
 if TYPE_CHECKING:
     import pandas as pd
 
+_MAGIC_BYTES = 520  # HDF5's signature may follow a block of 512
+_HEAD = SAMPLE + 50  # lines, to reach past any row that may be taken for a header
+_TITLES = 10  # lines that may stand above the keyword of Tensor Toolbox text
 _BINARY = (".npy", ".npz", ".mat", ".xlsx", ".nc", ".h5", ".hdf5", ".parquet")
 _NOT_READ = {
     b"CDF\x05": "NetCDF in the CDF-5 form; convert it with nccopy -k nc4",
@@ -62,10 +65,10 @@ def _first_bare_line(head: list[tuple[int, str]], last: int) -> int | None:
 
 def _read_text(path: Path, options: Options) -> Labelled:
     data = read_utf8(path, options.encoding)
-    head = list(islice(coordinates.content(data), 250))
+    head = list(islice(coordinates.content(data), _HEAD))
     if not head:
         raise ValueError("it holds only comments; copy or save it again")
-    rows = [row for _, row in head[:11]]
+    rows = [row for _, row in head[: _TITLES + 1]]
     keywords = [head[at][0] for at in range(len(rows)) if coordinates.is_toolbox(rows[at:])]
     named = options.header or options.across or not all(map(is_number, options.modes or ()))
     first = keywords[0] if keywords else None if named else _first_bare_line(head, head[0][0])
@@ -90,7 +93,7 @@ def _grid(path: Path, options: Options) -> Grid:
 
 def _read_file(path: Path, options: Options, *, unpack: bool = True) -> Labelled:
     with path.open("rb") as stream:
-        head = stream.read(520)
+        head = stream.read(_MAGIC_BYTES)
     suffix, is_zip = path.suffix.lower(), head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
     if not head:
         raise ValueError("it is empty; copy or save it again")

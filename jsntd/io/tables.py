@@ -11,7 +11,7 @@ from jsntd.io.assembly import assemble
 from jsntd.io.axes import Axis, labels_of, make_axis
 from jsntd.io.cells import Column, is_gap, is_number, tidy
 from jsntd.io.delimited import Delimited
-from jsntd.io.grids import Grid
+from jsntd.io.grids import TYPED, Grid
 from jsntd.io.guards import warn
 from jsntd.io.options import Options, flag, some
 from jsntd.io.roles import Roles, find_roles
@@ -75,7 +75,7 @@ def _warn_of_data(grid: Grid, names: list[str], columns: list[Column]) -> None:
 
 
 def _roles(grid: Grid, options: Options, matrix: bool) -> Roles:
-    sample = [cells for _, cells in islice(grid.checked(grid.sample), 1000)]
+    sample = [cells for _, cells in islice(grid.checked(grid.sample), TYPED)]
     if not sample:
         raise ValueError("it has a header but no rows of data; copy or save it again")
     header, markers = grid.header, set(options.missing or ())

@@ -8,6 +8,7 @@ from pathlib import Path
 from jsntd.io.guards import warn
 from jsntd.io.options import flag
 
+_SNIFFED = 4000  # bytes that tell the encoding, so that a large file is not scanned in Python
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -27,7 +28,7 @@ def _marked_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     # Digits and separators in UTF-16 put a zero in every other byte.
-    even, odd = data[:4000:2], data[1:4000:2]
+    even, odd = data[:_SNIFFED:2], data[1:_SNIFFED:2]
     if odd.count(0) > len(odd) / 2 > 8 * even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > 8 * odd.count(0):
@@ -37,7 +38,7 @@ def _marked_encoding(data: bytes) -> str | None:
 
 def _to_utf8(data: bytes, encoding: str | None) -> bytes:
     known = encoding or _marked_encoding(data)
-    if known is None and any(byte < 9 or 14 <= byte < 26 for byte in data[:4000]):
+    if known is None and any(byte < 9 or 14 <= byte < 26 for byte in data[:_SNIFFED]):
         raise ValueError(_OTHER_KIND)
     if known is None and data.isascii():
         return data

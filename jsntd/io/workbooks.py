@@ -14,7 +14,7 @@ from jsntd.io.guards import Refusal, check_unpacked, damaged, parsing
 from jsntd.io.options import Options, flag, some
 
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
-_MOST_ROWS = 2**20
+_MOST_ROWS = 2**20  # the format's limit; openpyxl would yield every empty row up to a false one
 
 
 def _text(cell: object, decimal: str | None) -> str:

@@ -3,24 +3,38 @@
 import itertools
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jsntd.datasets import check_sampling, observe
 from jsntd.fitting import options
 from jsntd.fitting.batch import fit_batch
+from jsntd.fitting.model import Rank
 from jsntd.fitting.warning import ConvergenceWarning
-from jsntd.noise import check_noise, likelihood
+from jsntd.noise import Noise, check_noise, likelihood
 from jsntd.sweeping.table import MEASURES, Row
 
 _LABELS = ("method", "noise", "scale", "ratio", "trial", "fingerprint")
 
 
-def _plain(value: Any) -> Any:
+class Estimate(Protocol):
+    """What a method gives for one trial."""
+
+    def reconstruct(self) -> ArrayLike: ...
+
+
+Fitter: TypeAlias = Mapping[str, object] | Callable[..., Iterable[Estimate]]
+Ratios: TypeAlias = float | Sequence[float] | np.ndarray
+Noises: TypeAlias = str | Noise | Sequence[str | Noise]
+Varied: TypeAlias = Mapping[str, Sequence[object] | np.ndarray]
+
+
+def _plain(value: object) -> float | str | None:
     """A setting as the value of one column, on one line."""
     if value is None or isinstance(value, (bool, int, float)):
         return value
@@ -32,10 +46,10 @@ class Cell:
     """One point of the grid. `method` is a dict of `fit_batch`'s arguments, or a function."""
 
     name: str
-    method: Any
-    noise: Any
+    method: Fitter
+    noise: Noise
     ratio: float
-    settings: Mapping[str, Any]
+    settings: Mapping[str, object]
 
     def labels(self) -> Row:
         """The columns that tell this cell from the others."""
@@ -49,12 +63,15 @@ class Cell:
         }
 
     def run(
-        self, truths: Sequence[np.ndarray], keys: Sequence[Array], rank: Any, known_scale: bool
+        self, truths: Sequence[np.ndarray], keys: Sequence[Array], rank: Rank, known_scale: bool
     ) -> list[Row]:
         """The measures of each trial. The method sees the observations and nothing else."""
         data = [np.asarray(observe(k, x, self.noise, self.ratio)) for k, x in zip(keys, truths)]
         hidden = likelihood(self.noise).parameter is not None and not known_scale
-        arguments = {"rank": rank, "noise": self.noise.at(None) if hidden else self.noise}
+        arguments: dict[str, Any] = {
+            "rank": rank,
+            "noise": self.noise.at(None) if hidden else self.noise,
+        }
         function = self.method if callable(self.method) else fit_batch
         if not callable(self.method):
             arguments |= {"progress": False, **self.method}
@@ -71,7 +88,7 @@ class Cell:
             )
         return [self._score(*trial) | {"seconds": seconds} for trial in zip(results, truths, data)]
 
-    def _score(self, result: Any, truth: np.ndarray, data: np.ndarray) -> Row:
+    def _score(self, result: Estimate, truth: np.ndarray, data: np.ndarray) -> Row:
         estimate = np.asarray(result.reconstruct())
         if estimate.shape != truth.shape or not np.isfinite(estimate).all():
             raise ValueError(
@@ -92,7 +109,7 @@ class Cell:
         }
 
 
-def _axis(name: str, values: Any) -> list[Any]:
+def _axis(name: str, values: object) -> list[Any]:
     """The values along one axis of the grid; a single one stands for itself."""
     found = list(values) if isinstance(values, (list, tuple, range, np.ndarray)) else [values]
     if not found:
@@ -100,7 +117,9 @@ def _axis(name: str, values: Any) -> list[Any]:
     return found
 
 
-def make_cells(ratios: Any, noises: Any, methods: Any, settings: Any) -> list[Cell]:
+def make_cells(
+    ratios: Ratios, noises: Noises, methods: Mapping[str, Fitter] | None, settings: Varied | None
+) -> list[Cell]:
     """Check the axes of the grid, and list its points."""
     methods = {"default": {}} if methods is None else methods
     usable = isinstance(methods, Mapping) and len(methods) > 0

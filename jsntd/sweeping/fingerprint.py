@@ -5,18 +5,21 @@ import hashlib
 import numbers
 import types
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
 _DEPTH = 8  # objects can refer to themselves
+# Stored sweeps are resumed by their fingerprints, so the numbers below must never change.
+_DIGITS = 12  # 48 bits: two of a million rows coincide in one sweep out of 500
+_WAVES = (0.5, 1.0, 2.0)  # radians per entry, so that no mode's length is a whole period
+_GRAIN = 1000  # steps per unit of overlap: far coarser than rounding, far finer than a new draw
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: object) -> list[object]:
     """What an object is made of. A named function is known by its name, a local one by its code."""
     if isinstance(value, Mapping):
-        return sorted(value.items(), key=lambda item: str(item[0]))
+        return [(name, value[name]) for name in sorted(value, key=str)]
     if isinstance(value, (list, tuple)):
         return list(value)
     if isinstance(value, (set, frozenset)):
@@ -35,7 +38,7 @@ def _parts(value: Any) -> list[Any]:
     return [type(value).__name__, getattr(value, "__dict__", None)]
 
 
-def _describe(value: Any, depth: int) -> str:
+def _describe(value: object, depth: int) -> str:
     if value is None or isinstance(value, (str, bytes)):
         return repr(value)
     if isinstance(value, numbers.Real):
@@ -49,17 +52,17 @@ def _describe(value: Any, depth: int) -> str:
     return f"({','.join(_describe(part, depth + 1) for part in parts)})"
 
 
-def fingerprint(*values: Any) -> str:
-    """Twelve hexadecimal digits, after a letter that keeps table readers from seeing a number."""
-    return "f" + hashlib.sha256(_describe(values, 0).encode()).hexdigest()[:12]
+def fingerprint(*values: object) -> str:
+    """Hexadecimal digits, after a letter that keeps table readers from seeing a number."""
+    return "f" + hashlib.sha256(_describe(values, 0).encode()).hexdigest()[:_DIGITS]
 
 
-def outline(tensor: np.ndarray) -> tuple[Any, ...]:
+def outline(tensor: np.ndarray) -> tuple[object, ...]:
     """A drawn tensor to three digits, as another machine or release may round it differently.
 
     Its norm and its overlaps with three fixed waves tell it from any other draw.
     """
     flat = np.nan_to_num(tensor.ravel().astype(float))
     norm, places = np.linalg.norm(flat), np.arange(flat.size, dtype=float)
-    overlaps = [round(1000 * (flat @ np.cos(rate * places)) / norm) for rate in (0.5, 1.0, 2.0)]
+    overlaps = [round(_GRAIN * (flat @ np.cos(rate * places)) / norm) for rate in _WAVES]
     return tensor.shape, str(tensor.dtype), np.isnan(tensor).sum().item(), f"{norm:.3e}", overlaps

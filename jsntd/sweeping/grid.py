@@ -1,31 +1,34 @@
 """`sweep`: plan the rows, resume from those on disk, and run the rest."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jsntd.data.inputs import working_dtype
+from jsntd.datasets import Synthetic
 from jsntd.fitting import options
+from jsntd.fitting.model import Rank
 from jsntd.fitting.warning import ConvergenceWarning, warn
-from jsntd.running.progress import progress_bar
-from jsntd.sweeping.cells import make_cells
+from jsntd.running.progress import Progress, progress_bar
+from jsntd.sweeping.cells import Noises, Ratios, Varied, make_cells
 from jsntd.sweeping.fingerprint import fingerprint, outline
 from jsntd.sweeping.table import MEASURES, Row, append_rows, resume
 
 
-def trial_keys(seed: Any, trials: int) -> list[tuple[Array, Array]]:
+def trial_keys(seed: options.Seed, trials: int) -> list[tuple[Array, Array]]:
     """For each trial, the keys of its truth and of its observations."""
     root = jax.random.key(options.seed_bits(seed))
     pairs = (jax.random.split(jax.random.fold_in(root, trial)) for trial in range(trials))
     return [(pair[0], pair[1]) for pair in pairs]
 
 
-def _checked_truth(truth: Any) -> np.ndarray:
+def _checked_truth(truth: ArrayLike | Synthetic) -> np.ndarray:
     array = np.asarray(getattr(truth, "tensor", truth))
     array = array.astype(working_dtype(array), copy=False)
     options.check_shape(array.shape)
@@ -35,19 +38,19 @@ def _checked_truth(truth: Any) -> np.ndarray:
 
 
 def sweep(
-    truth: Any,
-    rank: Any,
+    truth: ArrayLike | Synthetic | Callable[[Array], ArrayLike | Synthetic],
+    rank: Rank,
     *,
-    ratios: Any,
-    noises: Any,
-    methods: Mapping[str, Any] | None = None,
-    settings: Mapping[str, Sequence[Any]] | None = None,
+    ratios: Ratios,
+    noises: Noises,
+    methods: Mapping[str, Any] | None = None,  # checkers infer `object` for dicts beside functions
+    settings: Varied | None = None,
     trials: int = 10,
     known_scale: bool = False,
-    seed: Any = 0,
+    seed: options.Seed = 0,
     path: str | os.PathLike[str] | None = None,
-    progress: Any = None,
-) -> list[dict[str, Any]]:
+    progress: Progress = None,
+) -> list[Row]:
     """Observe a known tensor, fit it and score the fit, at every point of a grid.
 
     Within a trial every method and setting gets the same observations. The trials of a cell run as
@@ -79,7 +82,7 @@ def sweep(
     truth_keys, keys = zip(*trial_keys(seed, options.check_count("trials", trials)))
     if callable(truth):
         truths = [_checked_truth(truth(key)) for key in truth_keys]
-        marks: list[Any] = [outline(tensor) for tensor in truths]
+        marks: Sequence[object] = [outline(tensor) for tensor in truths]
     else:
         truths = marks = [_checked_truth(truth)] * trials
     draws = [fingerprint(mark, key, rank, known_scale) for mark, key in zip(marks, keys)]

@@ -3,11 +3,11 @@
 import csv
 import io
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-Row = dict[str, Any]
+Row = dict[str, Any]  # each column has a type of its own
 
 
 def _flag(text: str) -> bool:
@@ -15,7 +15,7 @@ def _flag(text: str) -> bool:
     return bool(("false", "true").index(text.lower()))
 
 
-MEASURES: dict[str, Any] = {
+MEASURES: dict[str, Callable[[str], float]] = {
     "n_observed": int,
     "relative_error": float,
     "mse": float,
@@ -26,7 +26,7 @@ MEASURES: dict[str, Any] = {
 }
 
 
-def _text(rows: Sequence[Sequence[Any]]) -> bytes:
+def _text(rows: Sequence[Sequence[object]]) -> bytes:
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n").writerows(rows)
     return buffer.getvalue().encode()
