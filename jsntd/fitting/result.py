@@ -14,7 +14,10 @@ from jsntd.data.labelled import Labelled, check_same_labels, wrap
 from jsntd.data.listed import predict
 from jsntd.extras import require
 from jsntd.fitting.decomposition import Decomposition
+from jsntd.fitting.errors import StandardErrors, standard_errors
+from jsntd.fitting.residuals import residuals
 from jsntd.fitting.saving import save
+from jsntd.fitting.summary import Summary, summarise
 from jsntd.fitting.transform import transform
 from jsntd.noise.saved import short_noise
 from jsntd.pytrees import library, traced
@@ -88,6 +91,16 @@ class Result(Decomposition):
         come without that axis, and then gives one row.
         """
         return transform(self, new_data, mode, mask)
+
+    def standard_errors(
+        self, data: Data, *, mask: Any = None, weights: Any = None
+    ) -> StandardErrors:
+        """The standard errors of the factors and of the estimate, given the data of the fit."""
+        return standard_errors(self, residuals(self, data, mask, weights))
+
+    def summary(self, data: Data, *, mask: Any = None, weights: Any = None) -> Summary:
+        """The share of `data` explained, in all and by component, and the slices that fit badly."""
+        return summarise(self, residuals(self, data, mask, weights))
 
     def to_tensorly(self) -> Any:
         """The model as a TensorLy `TuckerTensor`."""

@@ -1,0 +1,109 @@
+"""The observed entries beside a model's estimates, as a list that is read in chunks."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jsntd.data.inputs import Data, as_labelled
+from jsntd.data.labelled import check_same_labels
+from jsntd.data.readings import Readings, checked_readings
+from jsntd.fitting.decomposition import Decomposition
+from jsntd.noise import check_noise, likelihood
+
+_CHUNK_ELEMENTS = 2**21  # of a temporary
+_MOST_ZEROS = 2_000_000  # unlisted zeros that are read; of more, a sample stands for the rest
+_MEAN_FLOOR = 0.05  # of the typical mean: at a mean of zero, a count's variance would be zero
+
+
+class Residuals(NamedTuple):
+    """One item per entry.
+
+    Attributes:
+        indices: (modes, entries).
+        values, means: the reading and the model's estimate.
+        variances: of the reading by the likelihood and the user's weights, without slice scales.
+        expected: its squared residual over that, if the model is right. It is 1, but less where
+            the variance is floored.
+        copies: how many entries it stands for: 1, or more for a sampled zero.
+    """
+
+    indices: np.ndarray
+    values: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+    expected: np.ndarray
+    copies: np.ndarray
+
+
+def chunks(count: int, width: int) -> Iterator[slice]:
+    """Runs of `count` entries, short enough for `width` numbers to be held for each."""
+    length = max(1, _CHUNK_ELEMENTS // width)
+    return (slice(start, start + length) for start in range(0, count, length))
+
+
+def slopes(
+    core: np.ndarray, matrices: Sequence[np.ndarray], index: np.ndarray, mode: int
+) -> np.ndarray:
+    """(entries, rank): the derivative of each entry's estimate in its own row of one factor."""
+    moved = np.moveaxis(core.astype(float), mode, -1)
+    first, *rows = (matrices[k][index[k]] for k in range(core.ndim) if k != mode)
+    partial = first @ moved.reshape(len(moved), -1)
+    for row in rows:
+        partial = (row[:, None, :] @ partial.reshape(*row.shape, -1))[:, 0]
+    return partial
+
+
+def _unlisted_zeros(listed: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, float]:
+    """The indices that are not `listed`, or a sample of them; and how many each stands for."""
+    size = math.prod(shape)
+    if size <= _MOST_ZEROS:
+        drawn = np.indices(shape).reshape(len(shape), -1)
+    else:
+        drawn = np.random.default_rng(0).integers(shape, size=(_MOST_ZEROS, len(shape))).T
+    row = f"V{8 * len(shape)}"
+    keys = [np.ascontiguousarray(a.T, np.int64).view(row)[:, 0] for a in (drawn, listed)]
+    drawn = drawn.compress(~np.isin(keys[0], keys[1]), axis=1)
+    return drawn, (size - listed.shape[1]) / max(drawn.shape[1], 1)
+
+
+def _listed(readings: Readings, weights: np.ndarray) -> list[np.ndarray]:
+    """The indices, values, weights and copies of the observed entries."""
+    seen, entries = readings.observed & (weights > 0), readings.entries
+    index = np.array(np.nonzero(seen), np.int32) if entries is None else entries.indices[seen].T
+    columns = [index, readings.values[seen].astype(float), weights[seen], np.ones(index.shape[1])]
+    if entries is None or not readings.unlisted_zero:
+        return columns
+    zeros, copies = _unlisted_zeros(entries.indices.T, readings.shape)
+    more = [zeros, *(np.full(zeros.shape[1], value) for value in (0.0, 1.0, copies))]
+    return [np.concatenate(pair, -1) for pair in zip(columns, more)]
+
+
+def residuals(
+    model: Decomposition, data: Data, mask: ArrayLike | None, weights: ArrayLike | None
+) -> Residuals:
+    """Check `data` against the model, and list its observed entries."""
+    source, noise = as_labelled(data), likelihood(check_noise(model.noise))
+    if source.shape != model.shape:
+        raise ValueError(f"data has shape {source.shape}, but the model has shape {model.shape}")
+    check_same_labels(source, model.dims, model.coords)
+    readings = checked_readings(source.data, mask, noise)
+    given = np.asarray(1.0 if weights is None else weights, float)
+    if not (np.isfinite(given) & (given >= 0)).all():
+        raise ValueError("weights must be finite and nonnegative; use 0 for a missing entry")
+    index, values, trust, copies = _listed(readings, np.broadcast_to(given, readings.values.shape))
+    if not len(values):
+        raise ValueError("data has no observed entry; give the data that the model was fitted to")
+    means = np.empty(len(values))
+    for part in chunks(len(values), model.core.size // model.rank[1]):
+        rows = model.matrices[0][index[0, part]]
+        means[part] = np.sum(rows * slopes(model.core, model.matrices, index[:, part], 0), 1)
+    typical = np.average(np.abs(means), weights=copies) or 1.0
+    # Drawn a little towards the typical mean, it leaves both ends of the likelihood's range.
+    valid = means.clip(*noise.support)
+    inner = valid + _MEAN_FLOOR * (typical - valid)
+    own, floored = np.asarray(noise.variance(np.stack([valid, inner])), np.float64)  # type: ignore[arg-type]
+    floored = floored.clip(np.finfo(np.float32).tiny)
+    return Residuals(index, values, means, floored / trust, own / floored, copies)
