@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from jsntd.admm.state import Status as Status
     from jsntd.admm.step import admm_step as admm_step
     from jsntd.admm.step import solve as solve
+    from jsntd.completion.complete import Completion as Completion
+    from jsntd.completion.complete import complete as complete
     from jsntd.data.entries import Entries as Entries
     from jsntd.data.labelled import Labelled as Labelled
     from jsntd.fitting.batch import fit_batch as fit_batch
@@ -40,6 +42,8 @@ _HOMES = {
     "solve": "admm.step",
     "Entries": "data.entries",
     "Labelled": "data.labelled",
+    "complete": "completion.complete",
+    "Completion": "completion.complete",
     "fit": "fitting.fit",
     "fit_batch": "fitting.batch",
     "select_rank": "fitting.rank",

@@ -1,0 +1,1 @@
+"""Real tensors with hidden entries: `complete` against its peers and published figures."""
