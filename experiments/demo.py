@@ -1,43 +1,47 @@
-"""Hide 80% of the Indian Pines hyperspectral image, restore it, and draw the outcome."""
+"""Hide 80% of the Indian Pines hyperspectral image, fill it, and draw the outcome."""
 
 import argparse
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import jsntd
+from experiments.field.peers import interpolate_image
+from experiments.field.scores import relative_error
 from jsntd.atomic import check_writable, replacing
 from jsntd.extras import require
 
-RANK = (16, 16, 4)
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 HIDDEN = 0.8
-BANDS = (30, 120)
+EVERY = 4  # of the 200 bands, so that the demo takes about a minute
+BANDS = (8, 30)  # of those, in the picture
+BLURS = [(space, space, band) for space in (0.5, 0.75, 1, 1.5) for band in (0, 0.5, 1, 2)]
 CREDIT = (
     "Data: AVIRIS Indian Pine Test Site 3, by Baumgardner, Biehl and Landgrebe (2015), "
     "doi:10.4231/R7RX991C, CC BY 3.0; from TensorLy."
 )
 
 
-def relative_error(estimate: np.ndarray, truth: np.ndarray, where: np.ndarray) -> float:
-    """||estimate - truth|| / ||truth|| over the entries that `where` marks."""
-    wanted = truth[where].astype(float)
-    return float(np.linalg.norm(estimate[where] - wanted) / np.linalg.norm(wanted))
-
-
-def picture(truth: np.ndarray, observed: np.ndarray, result: jsntd.Result, title: str) -> Any:
-    """Two bands as they are, as they were seen and as restored, beside the factors."""
-    figure = require("matplotlib.figure", "demo").Figure((18, 9), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(3, 2))
-    tensors = {"truth": truth, "observed": observed, "restored": result.reconstruct()}
+def picture(tensors: dict[str, np.ndarray], done: jsntd.Completion) -> "Figure":
+    """Two bands of each tensor and of the intervals' width; below, two pixels' spectra."""
+    figure = require("matplotlib.figure", "demo").Figure((16, 11), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=(3, 2))
     colours = require("matplotlib", "demo").colormaps["viridis"].with_extremes(bad="0.85")
-    for row, band in zip(left.subplots(len(BANDS), 3), BANDS):
-        low, high = np.percentile(truth[..., band], (1, 99))
+    for (*row, last), band in zip(top.subplots(len(BANDS), len(tensors) + 1), BANDS):
+        low, high = np.percentile(tensors["truth"][..., band], (1, 99))
         for axes, (name, tensor) in zip(row, tensors.items()):
             axes.imshow(tensor[..., band], colours, vmin=low, vmax=high, interpolation="nearest")
-            axes.set(title=f"{name}, band {band}", xticks=[], yticks=[])
-    jsntd.plot.factors(result, figure=right)
-    figure.suptitle(title, fontsize=15)
+            axes.set(title=name, xticks=[], yticks=[])
+        row[0].set_ylabel(f"band {EVERY * band}")
+        width = (done.upper - done.lower)[..., band]
+        shown = last.imshow(width, "magma", vmax=np.percentile(width, 99), interpolation="nearest")
+        last.set(title="width of the 90% interval", xticks=[], yticks=[])
+        top.colorbar(shown, ax=last, shrink=0.85)
+    jsntd.plot.series(done, along="band", at=[(40, 100), (110, 30)], figure=bottom)
+    figure.suptitle(f"Indian Pines with {HIDDEN:.0%} hidden", fontsize=15)
     figure.supxlabel(CREDIT, fontsize=9, color="0.35")
     return figure
 
@@ -54,24 +58,29 @@ def main() -> None:
     except (ImportError, OSError) as problem:
         raise SystemExit(f"error: {problem}") from None
 
-    truth = np.ascontiguousarray(scene.tensor, np.float32)
+    truth = np.ascontiguousarray(scene.tensor[..., ::EVERY], np.float32)
     hidden = np.random.default_rng(0).random(truth.shape) < HIDDEN
     observed = np.where(hidden, np.nan, truth)
     print(CREDIT)
-    print(f"Restoring a {truth.shape} image from {1 - HIDDEN:.0%} of its entries, at rank {RANK}.")
-    began = time.perf_counter()
-    result = jsntd.fit(jsntd.Labelled(observed, ("row", "column", "band")), RANK, progress=True)
-    print(f"{result}, in {time.perf_counter() - began:.0f} s")
+    print(f"Filling a {truth.shape} image from {1 - HIDDEN:.0%} of its entries.")
+    began, bands = time.perf_counter(), {"band": EVERY * np.arange(truth.shape[2])}
+    done = jsntd.complete(jsntd.Labelled(observed, ("row", "column", "band"), bands), progress=True)
+    print(f"{done}, in {time.perf_counter() - began:.0f} s")
 
-    error = relative_error(result.reconstruct(), truth, hidden)
-    band_means = np.broadcast_to(np.nanmean(observed, (0, 1), float), truth.shape)
-    print(
-        f"Held-out relative error: {error:.4f} "
-        f"(filling each band with its mean gives {relative_error(band_means, truth, hidden):.4f})"
-    )
-    title = f"Indian Pines with {HIDDEN:.0%} hidden: held-out relative error {error:.3f}"
+    def error(estimate: np.ndarray) -> float:
+        return relative_error(estimate, truth, hidden)
+
+    blurred = min((interpolate_image(observed, widths) for widths in BLURS), key=error)
+    fillings = {"interpolation": np.where(hidden, blurred, truth), "jsntd.complete": done.values}
+    print("Relative error in the gaps:")
+    print(f"  {error(done.values):.4f}  jsntd.complete")
+    print(f"  {error(done.model.reconstruct()):.4f}  its Tucker model alone")
+    print(f"  {error(blurred):.4f}  band means times an interpolation, at its best width")
+    covered = np.mean(((done.lower <= truth) & (truth <= done.upper))[hidden])
+    print(f"The 90% intervals hold {covered:.1%} of the hidden readings.")
+    named = {f"{name}: error {error(tensor):.3f}": tensor for name, tensor in fillings.items()}
     with replacing(out) as stream:
-        picture(truth, observed, result, title).savefig(stream, format="png")
+        picture({"truth": truth, "observed": observed, **named}, done).savefig(stream, format="png")
     print(f"Wrote {out}")
 
 

@@ -9,11 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jsntd
 from jsntd.admm.state import History
 from jsntd.cli import commands, main
+from jsntd.completion.complete import Arrays
 from jsntd.fitting.rank import RankSelection
 from jsntd.noise import NAMED
 from jsntd.noise.saved import SavedNoise
@@ -27,6 +29,8 @@ MODEL = jsntd.Result(
     CORE, tuple(FACTORS), jsntd.Status.CONVERGED, History(*np.ones((3, 4))), jsntd.Laplace(0.5),
     (1.0, 2.0, 3.0), 0.25,
 )  # fmt: skip
+ARRAYS = Arrays(*(np.where(np.isnan(Y), TRUTH + side, Y) for side in (0, -1, 2)), np.isnan(Y))
+DONE = jsntd.Completion(*ARRAYS, MODEL, 0.125, 0.9, ARRAYS)
 
 
 @pytest.fixture
@@ -40,8 +44,9 @@ def run(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def calls(monkeypatch):
-    """The settings of each fit, which returns MODEL at once."""
+    """The settings of each fit or completion, which returns MODEL or DONE at once."""
     seen = []
+    monkeypatch.setitem(vars(jsntd), "complete", lambda data, **given: seen.append(given) or DONE)
     monkeypatch.setitem(vars(jsntd), "fit", lambda data, **given: seen.append(given) or MODEL)
     return seen
 
@@ -85,7 +90,7 @@ def test_info_does_not_densify(run, real_data):
 
 def test_every_option_of_read_is_a_flag():
     options = set(inspect.signature(jsntd.read).parameters) - {"path"}
-    for command in (commands.info, commands.fit, commands.rank):
+    for command in (commands.info, commands.complete, commands.fit, commands.rank):
         assert options <= {flag.name for flag in command.params}
 
 
@@ -117,6 +122,40 @@ def test_fit_writes_the_model_and_the_tensors(run):
     assert error_of(estimate) < SIGMA / 2
     np.testing.assert_array_equal(jsntd.read("r.mat").data, estimate)
     np.testing.assert_array_equal(jsntd.read("c.csv").data, np.where(np.isnan(Y), estimate, Y))
+
+
+def test_complete_writes_the_filling_its_marks_and_its_intervals(run):
+    status, out, err = run("complete y.npy --rank 2 --out c.csv --intervals --model m.npz")
+    assert (status, err, jsntd.load("m.npz").rank) == (0, "", (2, 2, 2))
+    assert fields(out)["filled"] == f"{np.isnan(Y).sum()} of 960"
+    table, gaps = pd.read_csv("c.csv"), np.isnan(Y).ravel()
+    assert list(table)[3:] == ["value", "filled", "lower", "upper"]
+    np.testing.assert_array_equal(table.filled, gaps)
+    np.testing.assert_array_equal(table.value[~gaps], Y.ravel()[~gaps])
+    assert error_of(np.where(gaps, table.value, TRUTH.ravel()).reshape(Y.shape)) < SIGMA / 2
+    assert ((table.lower < TRUTH.ravel()) & (TRUTH.ravel() < table.upper))[gaps].mean() > 0.95
+
+
+@pytest.mark.parametrize("suffix", [".mat", ".nc"])
+def test_complete_takes_its_flags_and_writes_variables(run, calls, suffix):
+    flags = "--level 0.8 --init saved.npz --seed 3 --progress --plot p.svg"
+    assert run(f"complete y.npy --out c{suffix} --intervals {flags}")[0] == 0
+    assert calls[0].pop("init").rank == (2, 2, 2) and "90% interval" in Path("p.svg").read_text()
+    assert calls == [dict(level=0.8, rank=(2, 2, 2), noise=jsntd.Laplace(), seed=3, progress=True)]
+    for name, wanted in zip(
+        ["tensor" if suffix == ".mat" else "value", *ARRAYS._fields[1:]], ARRAYS
+    ):
+        np.testing.assert_array_equal(jsntd.read(f"c{suffix}", variable=name).data, wanted)
+
+
+def test_an_interrupted_completion_saves_its_model(run, monkeypatch):
+    def interrupted(*_, **__):
+        raise jsntd.Interrupted(MODEL)
+
+    monkeypatch.setitem(vars(jsntd), "complete", interrupted)
+    status, _, err = run("complete y.npy --out c.csv --model m.npz")
+    assert status == 130 and "--init m.npz" in err and not os.path.exists("c.csv")
+    np.testing.assert_array_equal(jsntd.load("m.npz").core, CORE)
 
 
 def test_a_fit_that_stops_early_warns_in_one_line(run):
@@ -188,6 +227,12 @@ def test_a_completed_file_has_the_labels_of_its_model(run, monkeypatch, suffix):
         ("fit huge.tns --init saved.npz", 1, "model of shape (12, 10, 8)"),
         ("fit y.npy --init own.npz", 1, "own Huber"),
         ("fit y.npy --init y.npy", 1, "not a saved model"),
+        ("complete y.npy", 2, "--out"),
+        ("complete y.npy --out c.csv --level 90", 2, "between 0 and 1"),
+        ("complete y.npy --out link.npy", 1, "--out link.npy is the same file as the input"),
+        ("complete y.npy --out c.npy --intervals", 1, "no place for --intervals"),
+        ("complete y.npy --out c.csv --model m.mat", 1, "--model m.mat has an unknown suffix"),
+        ("complete huge.tns --out c.csv", 1, "with jsntd fit, and use its predict"),
         ("rank y.npy --plot p.txt", 1, "end it in .png"),
         ("rank y.npy --max-rank 2,2", 1, "one rank per mode"),
         ("rank y.npy --max-memory 1kB", 1, "with --max-memory or"),

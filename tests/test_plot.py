@@ -11,6 +11,7 @@ from matplotlib.text import Text
 import jsntd
 from jsntd import plot
 from jsntd.admm.state import History
+from jsntd.completion.complete import Arrays
 from jsntd.fitting.rank import RankSelection
 
 HISTORY = History(*np.array([[9, 8, 7], [0.5, 0.2, 0.1], [0.1, 0.001, 0]]))
@@ -22,6 +23,13 @@ def model(shape=(12, 10, 8), **changes):
     core, status = rng.random((2,) * len(shape)), jsntd.Status.CONVERGED
     result = jsntd.Result(core, matrices, status, HISTORY, jsntd.Gaussian(1), (0,) * len(shape), 0)
     return replace(result, **changes)
+
+
+def completion(shape, **changes):
+    result = model(shape, **changes)
+    values, gaps = result.reconstruct(), np.random.default_rng(2).random(shape) < 0.4
+    arrays = Arrays(values, values - gaps, values + 2 * gaps, gaps)
+    return jsntd.Completion(*arrays, result, 0.1, 0.8, arrays)
 
 
 def images(figure):
@@ -113,6 +121,45 @@ def test_a_matrix_with_nothing_in_it_still_draws():
     result = model((1, 3), core=np.zeros((2, 2)), matrices=dead, history=History([], [], []))
     figure = render(plot.overview(result, np.full((1, 3), np.nan)))
     assert {"all zero", "observed", "converged after 0 steps"} <= texts(figure)
+
+
+def test_factors_carry_their_error_bars():
+    result = model()
+    errors = result.standard_errors(np.random.default_rng(1).normal(result.reconstruct(), 0.05))
+    bars = plot.factors(result, errors).axes[0].collections[1].get_segments()
+    lengths, own = np.array([np.ptp(bar[:, 1]) for bar in bars]), errors.factors[0][:, 0]
+    whole = result.factors[0][:, 0] > 2 * own
+    np.testing.assert_allclose((lengths / own)[whole], (lengths / own)[whole][0])
+    with pytest.raises(ValueError, match="another model"):
+        plot.factors(model((5, 3)), errors)
+
+
+def test_a_series_shows_its_readings_its_filling_and_its_band():
+    done = completion((3, 4, 5), dims=("site", "day", "hour"))
+    (axes,) = render(plot.series(done, along=("day", "hour"), at=[2])).axes
+    values, lower, upper, gaps = (array[2].ravel() for array in done.arrays)
+    filled, known = (line.get_ydata() for line in axes.lines)
+    np.testing.assert_array_equal([filled, known], [values, np.where(gaps, np.nan, values)])
+    assert set(axes.collections[0].get_paths()[0].vertices[:, 1]) == {*lower, *upper}
+    assert {"site = 2", "80% interval", "day, hour"} <= texts(axes)
+    with pytest.raises(ValueError, match="different ones of"):
+        plot.series(done, along="week")
+
+
+def test_a_filling_shows_the_data_the_values_and_the_widths():
+    done = completion((5, 4, 3, 2))
+    seen, filled, widths = images(plot.filling(done, modes=(0, 1), at=[(2, 1)]))
+    values, gaps = done.values[..., 2, 1], done.filled[..., 2, 1]
+    np.testing.assert_allclose(
+        [seen, filled, widths], [np.where(gaps, np.nan, values), values, 3 * gaps]
+    )
+
+
+def test_three_channels_are_shown_in_colour():
+    done = completion((20, 16, 3))
+    _, filled, widths = images(render(plot.filling(done)))
+    np.testing.assert_allclose(filled, (done.values / done.values[~done.filled].max()).clip(0, 1))
+    np.testing.assert_allclose(widths, 3 * done.filled.any(2))
 
 
 def test_a_given_figure_is_drawn_in():

@@ -1,4 +1,4 @@
-"""The subcommands: info, fit, rank and show."""
+"""The subcommands: info, complete, fit, rank and show."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -31,7 +31,8 @@ def jsntd() -> None:
 
     \b
       jsntd info data.mat
-      jsntd fit data.mat --rank 5,5,5 --out model.npz --completed filled.csv
+      jsntd complete data.mat --out filled.csv --intervals
+      jsntd fit data.mat --rank 5,5,5 --out model.npz
       jsntd show model.npz --plot model.png
     """
 
@@ -72,6 +73,62 @@ def _noise(name: str | None, scale: float | None, start: "Result | None") -> "No
     return kind() if scale is None else kind(scale)
 
 
+def _start(init: str | None, data: Labelled) -> "Result | None":
+    """The model to go on from."""
+    start = None if init is None else library.load(init)
+    if start is not None and start.shape != data.shape:
+        raise ValueError(
+            f"{init} is a model of shape {start.shape}, but the data has shape {data.shape}; "
+            "give the file and the flags that it was fitted with"
+        )
+    return start
+
+
+@jsntd.command()
+@click.argument("file")
+@click.option(
+    "--out",
+    metavar="FILE",
+    required=True,
+    help="The filled data, with its gaps marked: .csv, .mat or .nc; or unmarked, .npy.",
+)
+@click.option("--intervals", is_flag=True, help="Add lower and upper to --out.")
+@click.option("--level", type=flags.LEVEL, help="The intervals' probability; 0.9.")
+@flags.output("model", "The Tucker model: .npz.")
+@flags.output("plot", "Series and slices with their gaps filled: .png, .pdf, .svg or .jpg.")
+@click.option("--rank", type=flags.RANK, help="One per mode (5,5,5), or one number; auto.")
+@click.option("--noise", type=flags.NoiseName(), help="A likelihood, such as poisson; auto.")
+@click.option("--init", metavar="FILE", help="A model to go on from, with its rank and noise.")
+@flags.running
+@flags.reading
+def complete(
+    file: str, out: str, intervals: bool, model: str | None, plot: str | None, **given: Any
+) -> None:
+    """Fill the gaps in a data file, and say how sure that is.
+
+    Ctrl-C or SIGTERM saves the best model so far, and --init goes on from it.
+    """
+    init = given.pop("init")
+    reading, settings = flags.split(given)
+    if intervals and out.lower().endswith(".npy"):
+        raise ValueError("a .npy file has no place for --intervals; end --out in .csv, .mat or .nc")
+    renamed, limit = {"out": "model", "completed": "out"}, settings.get("max_memory")
+    outputs = Outputs(out=model, completed=out, plot=plot, max_memory=limit, renamed=renamed)
+    outputs.check_paths(file, init)
+    data = library.read(file, **reading)
+    outputs.check_sizes(data.shape)
+    if (start := _start(init, data)) is not None:
+        noise = _noise(settings.get("noise"), None, start)
+        settings = {"rank": start.rank, **settings, "noise": noise, "init": start}
+    run = library.complete  # imported now, while a signal still ends the process at once
+    with outputs.rescuing():
+        done = run(data, **settings)
+        outputs.write_completion(done, intervals)
+    click.echo(summaries.of_completion(done))
+    for path in outputs.paths.values():
+        click.echo(f"wrote {path}")
+
+
 @jsntd.command()
 @click.argument("file")
 @click.option("--rank", type=flags.RANK, help="One per mode (5,5,5), one number, or auto.")
@@ -106,13 +163,7 @@ def fit(file: str, init: str | None, noise: str | None, **given: Any) -> None:
     outputs.check_paths(file, init)
     data = library.read(file, **reading)
     outputs.check_sizes(data.shape)
-    start = None if init is None else library.load(init)
-    if start is not None:
-        if start.shape != data.shape:
-            raise ValueError(
-                f"{init} is a model of shape {start.shape}, but the data has shape {data.shape}; "
-                "give the file and the flags that it was fitted with"
-            )
+    if (start := _start(init, data)) is not None:
         settings.setdefault("rank", start.rank)
     model = _noise(noise, settings.pop("noise_scale", None), start)
     with outputs.rescuing():

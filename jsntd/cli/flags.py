@@ -47,6 +47,12 @@ def _positive(text: str) -> float:
     return number
 
 
+def _probability(text: str) -> float:
+    if (number := _positive(text)) >= 1:
+        raise ValueError(text)
+    return number
+
+
 def _count(text: str) -> int:
     if (count := int(text)) < 1:
         raise ValueError(text)
@@ -75,6 +81,7 @@ _RANKS = "a whole number from 1 up, or one per mode as in 5,5,5"
 COUNT = Parsed("count", _count, "a whole number from 1 up")
 NUMBER = Parsed("number", _number, "a number from 0 up")
 POSITIVE = Parsed("number", _positive, "a number above 0")
+LEVEL = Parsed("level", _probability, "a probability between 0 and 1, such as 0.9")
 RANK = Parsed("rank", _or_auto(_per_mode(_count)), f"auto, {_RANKS}")
 MAX_RANK = Parsed("rank", _per_mode(_count), _RANKS)
 RIDGE = Parsed("number", _or_auto(_number), "auto or a number from 0 up")
@@ -116,7 +123,7 @@ def split(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def running(command: Callable[..., Any]) -> Any:
-    """Give a command the options that `fit` and `select_rank` share."""
+    """Give a command the options that `complete`, `fit` and `select_rank` share."""
     options = (
         click.option("--seed", type=int, help="For the start and the held-out entries; 0."),
         click.option("--max-memory", type=SIZE, help="Such as 4GB; by default what is free."),

@@ -5,8 +5,8 @@ import math
 import os
 import secrets
 import tempfile
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,6 +24,7 @@ from jsntd.io.guards import spell
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jsntd.completion.complete import Completion
     from jsntd.fitting.result import Result
 
 _SUFFIXES = {
@@ -56,31 +57,33 @@ def _rescue(result: "Result") -> str:
 
 @dataclass(frozen=True)
 class Outputs:
-    """The path that each flag gave, or None."""
+    """The path that each flag of `fit` gave, or None; `renamed` has another command's names."""
 
     out: str | None = None
     completed: str | None = None
     reconstructed: str | None = None
     plot: str | None = None
     max_memory: float | None = None
+    renamed: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def paths(self) -> dict[str, str]:
         return {flag: path for flag in _SUFFIXES if (path := getattr(self, flag)) is not None}
 
     def check_paths(self, source: str, init: str | None = None) -> None:
-        """Refuse what cannot be written or would destroy a file; only --out may replace `init`."""
+        """Refuse what cannot be written or would destroy a file. A model may replace `init`."""
         taken = {"the input": source}
-        for flag, path in self.paths.items():
+        for kind, path in self.paths.items():
+            flag = self.renamed.get(kind, kind)
             for owner, other in taken.items():
                 if _same(path, other):
                     raise ValueError(f"--{flag} {path} is the same file as {owner}; use another")
-            if flag != "out" and init is not None and _same(path, init):
+            if kind != "out" and init is not None and _same(path, init):
                 raise ValueError(f"--{flag} {path} is the same file as --init; use another")
             target = check_writable(path)
-            if (suffix := Path(path).suffix.lower()) not in _SUFFIXES[flag]:
+            if (suffix := Path(path).suffix.lower()) not in _SUFFIXES[kind]:
                 raise ValueError(
-                    f"--{flag} {path} has an unknown suffix; end it in {', '.join(_SUFFIXES[flag])}"
+                    f"--{flag} {path} has an unknown suffix; end it in {', '.join(_SUFFIXES[kind])}"
                 )
             if suffix in (".png", ".jpg", ".jpeg") and _same(str(target.parent), source):
                 raise ValueError(
@@ -104,8 +107,8 @@ class Outputs:
                 refuse_above(
                     memory_limit(self.max_memory, on_device=False),
                     _PEAK[flag] * math.prod(shape),
-                    f"--{flag}, a whole tensor of shape {spell(shape)},",
-                    "leave it out and use the saved model's predict(indices) in Python",
+                    f"--{self.renamed.get(flag, flag)}, a whole tensor of shape {spell(shape)},",
+                    "save only a model, with jsntd fit, and use its predict(indices) in Python",
                 )
                 export.check_export(path, shape, 8)
 
@@ -160,3 +163,19 @@ class Outputs:
                     tensor = plain.reconstruct(max_memory=limit)
                 self.save_tensor(flag, Labelled(tensor, result.dims, result.coords))
                 del tensor  # before the next one is formed
+
+    def write_completion(self, done: "Completion", intervals: bool) -> None:
+        """Write the model, the filled tensor with its marks, and the picture, as asked."""
+        from jsntd.plot.page import completion_page
+
+        if self.out is not None:
+            self.save_model(done.model)
+        if stopping.received():
+            raise KeyboardInterrupt
+        values, lower, upper, filled = done.arrays
+        beside = {"filled": filled} | ({"lower": lower, "upper": upper} if intervals else {})
+        tensor = Labelled(values, done.model.dims, done.model.coords)
+        with stopping.unwinding():
+            export.export(tensor, self.paths["completed"], beside)
+        if self.plot is not None:
+            self.save_figure(completion_page(done))

@@ -1,4 +1,4 @@
-"""What the command prints about data, a model and a search for a rank."""
+"""What the command prints about data, a model, a completion and a search for a rank."""
 
 import math
 from collections.abc import Iterable
@@ -10,6 +10,7 @@ from jsntd.data.labelled import Labelled, is_entries
 from jsntd.io.labels import brief, mode_names, own_labels
 
 if TYPE_CHECKING:
+    from jsntd.completion.complete import Completion
     from jsntd.fitting.rank import RankSelection
     from jsntd.fitting.result import Result
 
@@ -59,8 +60,7 @@ def of_data(source: Labelled) -> str:
     return _table(rows)
 
 
-def of_model(result: "Result") -> str:
-    """The settings and the outcome of a fit."""
+def _model_rows(result: "Result") -> Rows:
     from jsntd.noise.saved import describe
 
     noise, parameters = describe(result.noise)
@@ -84,7 +84,25 @@ def of_model(result: "Result") -> str:
         "agreement": result.agreement,
         "infeasibility": result.infeasibility,
     }
-    return _table(rows + [(name, f"{x:.4g}") for name, x in measures.items() if x is not None])
+    return rows + [(name, f"{x:.4g}") for name, x in measures.items() if x is not None]
+
+
+def of_model(result: "Result") -> str:
+    """The settings and the outcome of a fit."""
+    return _table(_model_rows(result))
+
+
+def of_completion(done: "Completion") -> str:
+    """The model, how much was filled, and how well."""
+    _, lower, upper, filled = done.arrays
+    rows = [
+        ("filled", f"{np.count_nonzero(filled):,} of {filled.size:,}"),
+        ("held-out error", f"{done.held_out_error:.4g} (root mean square)"),
+    ]
+    if filled.any():
+        width = np.mean((upper - lower)[filled], dtype=float)
+        rows.append(("intervals", f"{100 * done.level:g}%, {width:.4g} wide on average"))
+    return _table(_model_rows(done.model) + rows)
 
 
 def of_ranks(selection: "RankSelection") -> str:

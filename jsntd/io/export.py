@@ -5,6 +5,7 @@ import math
 import os
 import re
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 from typing import BinaryIO
 
@@ -20,6 +21,8 @@ from jsntd.io.labels import as_text, mode_names, own_labels
 
 __all__ = ["check_export", "export"]
 
+Beside = Mapping[str, np.ndarray]
+
 _MATLAB_BYTES = 2**31  # the most that one variable of a version 5 file holds
 _CSV_ROWS = 2**16  # formatted at a time
 
@@ -33,18 +36,18 @@ def _text_cell(text: str) -> str:
     return '"' + verbatim.guard(text).replace('"', '""') + '"'
 
 
-def _value_name(tensor: Labelled) -> str:
-    value = "value"
+def _value_name(tensor: Labelled, value: str = "value") -> str:
     while value in map(str.casefold, mode_names(tensor)):
         value += "_"
     return value
 
 
-def _write_csv(stream: BinaryIO, tensor: Labelled) -> None:
+def _write_csv(stream: BinaryIO, tensor: Labelled, beside: Beside) -> None:
     names, value = mode_names(tensor), _value_name(tensor)
     # The bare last name tells `read` to keep the labels as they are, and in their order.
     last = value if tensor.dims else _text_cell(value)
-    header = ",".join([*map(_text_cell, names), last]) + "\n"
+    more = (_value_name(tensor, name) for name in beside)
+    header = ",".join([*map(_text_cell, names), last, *more]) + "\n"
     cells = [
         [*map(_text_cell, as_text(labels))] if labels.dtype.kind in "US" else as_text(labels)
         for labels in _labels(tensor)
@@ -52,14 +55,16 @@ def _write_csv(stream: BinaryIO, tensor: Labelled) -> None:
     # Without a byte-order mark, Excel reads UTF-8 as a legacy code page.
     is_ascii = all(map(str.isascii, itertools.chain([header], *cells)))
     stream.write(header.encode("utf-8" if is_ascii else "utf-8-sig"))
-    places, values = map(",".join, itertools.product(*cells)), np.asarray(tensor).flat
-    for start in range(0, len(values), _CSV_ROWS):
-        numbers = values[start : start + _CSV_ROWS].astype(str).tolist()
+    places = map(",".join, itertools.product(*cells))
+    columns = [np.asarray(tensor).flat, *(array.flat for array in beside.values())]
+    for start in range(0, len(columns[0]), _CSV_ROWS):
+        texts = (column[start : start + _CSV_ROWS].astype(str).tolist() for column in columns)
+        numbers = map(",".join, zip(*texts))
         stream.write("".join(f"{at},{x}\n" for x, at in zip(numbers, places)).encode())
 
 
-def _write_mat(stream: BinaryIO, tensor: Labelled) -> None:
-    variables = {"tensor": np.asarray(tensor)}
+def _write_mat(stream: BinaryIO, tensor: Labelled, beside: Beside) -> None:
+    variables = {"tensor": np.asarray(tensor), **beside}
     if tensor.dims:
         cells = np.empty(len(tensor.dims), object)
         for mode, labels in enumerate(_labels(tensor)):
@@ -70,7 +75,7 @@ def _write_mat(stream: BinaryIO, tensor: Labelled) -> None:
     require("scipy.io", "io").savemat(stream, variables, oned_as="column")
 
 
-def _write_netcdf(stream: BinaryIO, tensor: Labelled) -> None:
+def _write_netcdf(stream: BinaryIO, tensor: Labelled, beside: Beside) -> None:
     own = mode_names(tensor)
     allowed = all(re.fullmatch(r"\w([^/\x00-\x1f]*[^/\s])?", name) for name in own)
     dims = own if allowed else tuple(f"mode_{mode}" for mode in range(len(own)))
@@ -82,11 +87,12 @@ def _write_netcdf(stream: BinaryIO, tensor: Labelled) -> None:
         name=_value_name(tensor),
         attrs={} if allowed else {NAMES_ATTRIBUTE: list(own)},
     )
+    more = {_value_name(tensor, name): array.copy(data=part) for name, part in beside.items()}
     # HDF5 reads back what it has written, which `stream` does not allow.
-    stream.write(array.to_netcdf(engine="h5netcdf"))
+    stream.write(array.to_dataset().assign(more).to_netcdf(engine="h5netcdf"))
 
 
-def _write_npy(stream: BinaryIO, tensor: Labelled) -> None:
+def _write_npy(stream: BinaryIO, tensor: Labelled, beside: Beside) -> None:
     np.save(stream, np.asarray(tensor), allow_pickle=False)
 
 
@@ -117,8 +123,11 @@ def check_export(path: str | os.PathLike[str], shape: tuple[int, ...], itemsize:
         )
 
 
-def export(tensor: Labelled, path: str | os.PathLike[str]) -> None:
-    """Write a dense tensor as .npy, .mat, .nc or a long .csv table, by the suffix of `path`."""
+def export(tensor: Labelled, path: str | os.PathLike[str], beside: Beside | None = None) -> None:
+    """Write a dense tensor as .npy, .mat, .nc or a long .csv table, by the suffix of `path`.
+
+    `beside` names arrays of its shape, for further columns or variables. A .npy file has none.
+    """
     check_export(path, tensor.shape, np.asarray(tensor).itemsize)
     with replacing(path) as stream:
-        _WRITERS[Path(path).suffix.lower()](stream, tensor)
+        _WRITERS[Path(path).suffix.lower()](stream, tensor, beside or {})

@@ -5,7 +5,17 @@ Each also takes `figure=`, a figure or subfigure to draw in; pass `pyplot.figure
 
 from jsntd.plot.blocks import core, factors
 from jsntd.plot.curves import convergence, rank_scores
+from jsntd.plot.gaps import filling, series
 from jsntd.plot.images import slices
 from jsntd.plot.page import overview
 
-__all__ = ["convergence", "core", "factors", "overview", "rank_scores", "slices"]
+__all__ = [
+    "convergence",
+    "core",
+    "factors",
+    "filling",
+    "overview",
+    "rank_scores",
+    "series",
+    "slices",
+]

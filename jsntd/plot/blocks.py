@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jsntd.fitting.errors import StandardErrors
 from jsntd.fitting.result import Result
 from jsntd.plot import canvas as cv
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 
 _BARS = 800  # about one per pixel
 _BAR, _STRIP = 0.74, 0.14  # the heights of the tallest bar and of the mark of a zero, in rows
+_ERROR_BAR = 1.645  # standard errors to each side, for 90%
 CORE_HEIGHT = 3.2
 
 
@@ -24,18 +26,28 @@ def factors_height(result: Result) -> float:
     return sum(_panel_heights(result)) + 0.9 * len(result.rank)
 
 
-def _draw_factor(axes: Any, matrix: np.ndarray) -> None:
+def _draw_factor(axes: Any, matrix: np.ndarray, errors: np.ndarray | None) -> None:
     edges, rank = cv.bin_edges(len(matrix), _BARS), matrix.shape[1]
     peaks = np.abs(matrix).max(0)
-    scaled = matrix / np.where(peaks > 0, peaks, 1)
+    reach = 0 * matrix if errors is None else _ERROR_BAR * errors
+    # An error bar may take as much room again as the tallest bar, and is cut off there.
+    unit = np.where(peaks > 0, np.minimum((np.abs(matrix) + reach).max(0), 2 * peaks), 1)
+    scaled = matrix / unit
+    tops = np.maximum.reduceat((matrix + reach) / unit, edges[:-1]).clip(0, 1).T
+    bottoms = np.maximum.reduceat((matrix - reach) / unit, edges[:-1]).clip(0).T
     # A bar that stands for several entries shows their extremes, so that no spike is lost.
     highs = np.maximum.reduceat(scaled, edges[:-1]).clip(0).T
     lows = np.minimum.reduceat(scaled, edges[:-1]).clip(None, 0).T
     x = np.repeat(edges - 0.5, 2)[1:-1]
     for row, (high, low) in enumerate(zip(np.repeat(highs, 2, 1), np.repeat(lows, 2, 1))):
-        size = _BAR / (high.max() - low.min() or 1)
+        size = _BAR / (tops[row].max() - low.min() or 1)
         base = row + 0.3 + size * low.min()
-        axes.fill_between(x, base - size * high, base - size * low, color=cv.INK, linewidth=0.4)
+        colour = cv.INK if errors is None else cv.BAND
+        axes.fill_between(x, base - size * high, base - size * low, color=colour, linewidth=0.4)
+        if errors is not None:
+            ends = (base - size * bottoms[row], base - size * tops[row])
+            width = min(1.2, 200 / len(edges))
+            axes.vlines((edges[:-1] + edges[1:] - 1) / 2, *ends, color="0.1", linewidth=width)
         zero = (high == 0) & (low == 0)
         axes.fill_between(x, base, base + _STRIP, where=zero, color=cv.ZERO, linewidth=0)
         if peaks[row] == 0:
@@ -46,19 +58,27 @@ def _draw_factor(axes: Any, matrix: np.ndarray) -> None:
     axes.spines[["top", "right", "left"]].set_visible(False)
 
 
-def factors(result: Result, *, figure: Any = None) -> "Figure":
+def factors(
+    result: Result, errors: StandardErrors | None = None, *, figure: Any = None
+) -> "Figure":
     """One panel per mode, and in it one row of bars per component, scaled to its own peak.
 
-    Exact zeros are marked in orange.
+    Exact zeros are marked in orange. `errors`, from `result.standard_errors`, adds 90% error bars.
     """
+    if errors is not None and (errors.model.shape, errors.model.rank) != (
+        result.shape,
+        result.rank,
+    ):
+        raise ValueError("errors belongs to another model; give result.standard_errors(data)")
     figure = cv.canvas(figure, factors_height(result))
     panels = figure.subplots(len(result.rank), height_ratios=_panel_heights(result))
     for mode, (axes, matrix) in enumerate(zip(panels, result.matrices)):
-        _draw_factor(axes, np.asarray(matrix))
+        _draw_factor(axes, np.asarray(matrix), None if errors is None else errors.matrices[mode])
         cv.label_axis(axes.xaxis, result, mode, 48)
         axes.set_xlabel("")
         axes.set_title(cv.mode_name(result, mode), loc="left", fontsize=11, **cv.LITERAL)
         zeros = f"{np.mean(matrix == 0):.0%} exact zeros (orange)"
+        zeros += "" if errors is None else "; 90% error bars"
         axes.set_title(zeros, loc="right", fontsize=9, color="0.35", **cv.LITERAL)
     return cv.whole(figure)
 

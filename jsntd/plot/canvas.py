@@ -3,6 +3,7 @@
 import functools
 import io
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from jsntd.extras import require
 from jsntd.io.labels import brief, mode_names, own_labels
 
-INK, ZERO, GAP = "#27608f", "#f2a541", "#d9d9d9"
+INK, BAND, ZERO, GAP = "#27608f", "#9cc3e0", "#f2a541", "#d9d9d9"
 WIDTH = 10.0  # inches
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # for all of a user's text
 
@@ -73,3 +74,20 @@ def label_axis(axis: Any, result: Any, mode: int, most: int) -> None:
 def bin_edges(length: int, most: int) -> np.ndarray:
     """The edges of at most `most` runs of indices, of nearly equal length."""
     return np.linspace(0, length, min(length, most) + 1).round().astype(int)
+
+
+def place_name(result: Any, modes: Sequence[int], place: np.ndarray) -> str:
+    """Such as "shop = north, day = 3", for one index in each of `modes`."""
+    return ", ".join(
+        f"{mode_name(result, mode)} = {label_texts(result, mode, np.array([index]))[0]}"
+        for mode, index in zip(modes, place)
+    )
+
+
+def mode_numbers(result: Any, modes: object) -> list[int]:
+    """The number of each mode that is given by name or number, and -1 for an unknown one."""
+    order = len(result.shape)
+    known: dict[object, int] = {name: mode for mode, name in enumerate(mode_names(result))}
+    known |= {mode: mode % order for mode in range(-order, order)}
+    listed = modes if isinstance(modes, Iterable) and not isinstance(modes, str) else [modes]
+    return [known.get(mode, -1) for mode in listed]

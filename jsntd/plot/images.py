@@ -23,20 +23,19 @@ _PICTURE = 16  # first two modes at least this long are taken for the sides of a
 DEFAULT_COUNT = 3
 
 
-def _plane(result: Result, modes: Sequence[int | str] | None) -> list[int]:
+def choose_plane(result: Result, modes: Sequence[int | str] | None) -> list[int]:
+    """The modes that run down and across."""
     shape, names = result.shape, mode_names(result)
     if modes is None:
         longest = sorted(range(len(shape)), key=lambda mode: -shape[mode])[:2]
         return [0, 1] if min(shape[:2]) >= _PICTURE else sorted(longest)
-    known: dict[Any, int] = {name: mode for mode, name in enumerate(names)}
-    known |= {mode: mode % len(shape) for mode in range(-len(shape), len(shape))}
-    plane = [known.get(mode, -1) for mode in modes] if np.iterable(modes) else []
+    plane = cv.mode_numbers(result, modes)
     if len(plane) != 2 or -1 in plane or plane[0] == plane[1]:
         raise ValueError(f"modes is {modes!r}; give two different ones of {names}, or numbers")
     return plane
 
 
-def _places(data: Any, others: list[int], at: Any) -> np.ndarray:
+def choose_places(data: Any, others: list[int], at: Any) -> np.ndarray:
     """One row per slice, of its indices in the other modes."""
     lengths = tuple(data.shape[mode] for mode in others)
     if not others:
@@ -55,7 +54,7 @@ def _places(data: Any, others: list[int], at: Any) -> np.ndarray:
     return np.unique(np.outer(shares, lengths).astype(int), axis=0)
 
 
-def _observed(
+def binned_slice(
     data: Any, mask: Any, plane: list[int], others: list[int], place: np.ndarray
 ) -> np.ndarray:
     """The mean of what is observed in each pixel, and NaN where nothing is."""
@@ -115,23 +114,20 @@ def slices(
     if mask is not None and isinstance(source.data, Entries):
         raise ValueError("mask= does not go with coordinate data; set those values to NaN instead")
     mask = None if mask is None else checked_mask(mask, result.shape)
-    plane = _plane(result, modes)
+    plane = choose_plane(result, modes)
     others = [mode for mode in range(len(result.shape)) if mode not in plane]
-    places = _places(source.data, others, at)
+    places = choose_places(source.data, others, at)
     figure = cv.canvas(figure, ROW_HEIGHT * len(places))
     colours = cv.matplotlib().colormaps["viridis"].with_extremes(bad=cv.GAP)
     height, width = (result.shape[mode] for mode in plane)
     extent = (-0.5, width - 0.5, height - 0.5, -0.5)
     for pair, place in zip(figure.subplots(len(places), 2, squeeze=False), places):
-        observed = _observed(source.data, mask, plane, others, place)
+        observed = binned_slice(source.data, mask, plane, others, place)
         images = observed, _restored(result, plane, others, place)
         both = np.concatenate([image[np.isfinite(image)] for image in images])
         low, high = (both.min(), both.max()) if both.size else (0, 1)
         norm = cv.matplotlib("colors").Normalize(low, high if high > low else low + 1)
-        where = ", ".join(
-            f"{cv.mode_name(result, mode)} = {cv.label_texts(result, mode, np.array([index]))[0]}"
-            for mode, index in zip(others, place)
-        )
+        where = cv.place_name(result, others, place)
         titles = f"observed at {where}" if where else "observed", "restored"
         for axes, image, title in zip(pair, images, titles):
             aspect = "equal" if height == width else "auto"

@@ -1,9 +1,10 @@
-"""The pictures of one model on one page."""
+"""The pictures of one model, or of one completion, on one page."""
 
 from typing import TYPE_CHECKING, Any
 
+from jsntd.completion.complete import Completion
 from jsntd.fitting.result import Result
-from jsntd.plot import blocks, curves, images
+from jsntd.plot import blocks, curves, gaps, images
 from jsntd.plot import canvas as cv
 
 if TYPE_CHECKING:
@@ -27,4 +28,13 @@ def overview(result: Result, data: Any = None, *, mask: Any = None, figure: Any 
         parts.append(bottom)
     for draw, part in zip((blocks.factors, blocks.core, curves.convergence), parts):
         draw(result, figure=part)
+    return cv.whole(figure)
+
+
+def completion_page(done: Completion) -> "Figure":
+    """Series with their bands, beside slices of the data, the filling and its uncertainty."""
+    figure = cv.canvas(None, images.ROW_HEIGHT * images.DEFAULT_COUNT, 2 * cv.WIDTH)
+    left, right = figure.subfigures(1, 2, width_ratios=(2, 3))
+    gaps.series(done, figure=left)
+    gaps.filling(done, figure=right)
     return cv.whole(figure)
