@@ -53,7 +53,7 @@ def _local_term(
     level: np.ndarray,
     scale: np.ndarray,
     unit: np.ndarray,
-    bases: tuple[Basis, ...],
+    choices: Sequence[tuple[Basis, ...]],
     tick: Callable[[], None],
 ) -> LocalTerm:
     """Learn `residual / scale` for errors that are measured in `unit`."""
@@ -61,7 +61,7 @@ def _local_term(
     stakes = held * scale / unit
     stakes /= root_mean_square(stakes[held] * standard[held]) or 1
     covariates, trust = (_covariate(level), _covariate(scale)), sample.trust * sample.training
-    return learn(bases, covariates, standard * sample.observed, trust, stakes, tick)
+    return learn(choices, covariates, standard * sample.observed, trust, stakes, tick)
 
 
 def _around_model(sample: Sample, model: Estimates, tick: Callable[[], None]) -> Candidate:
@@ -71,7 +71,7 @@ def _around_model(sample: Sample, model: Estimates, tick: Callable[[], None]) ->
     scale, unit = growth * sample.slices, growth * sample.unit
     residual = sample.values - model.trained
     bases = learn_bases(residual / scale, sample.training, _CAUTION)
-    term = _local_term(sample, residual, level, scale, unit, bases, tick)
+    term = _local_term(sample, residual, level, scale, unit, [bases], tick)
 
     def corrected(mean: np.ndarray, correction: np.ndarray) -> np.ndarray:
         return np.maximum(mean + scale * correction, sample.least + _MODEL_FLOOR * mean.clip(0))
@@ -83,36 +83,33 @@ def _around_model(sample: Sample, model: Estimates, tick: Callable[[], None]) ->
     return Candidate(corrected(model.trained, term.trained()), finish, term.freedom)
 
 
-def _around_effects(sample: Sample, guide: np.ndarray, tick: Callable[[], None]) -> list[Candidate]:
+def _around_effects(sample: Sample, guide: np.ndarray, tick: Callable[[], None]) -> Candidate:
     """Main effects plus their kriged residuals, in the power that evens out the noise.
 
-    One has nearly stationary bases, as suit an image, and owes nothing to the model's errors. The
-    other takes them from the data as `guide` fills it, which finds the slices that go together.
+    The bases may be nearly stationary, as suits an image, and owe nothing to the model's errors.
+    Or they come from the data as `guide` fills it, which finds the slices that go together.
     """
     power, training = max(1 - sample.power, _LEAST_POWER), sample.training
     values = (sample.values - sample.least) ** power
     trained = main_effects(values, training)
     residual, level = values - trained, sample.level(trained ** (1 / power))
     scale = spread(residual, sample.observed)
+    guided = np.where(training, values, (guide - sample.least).clip(0) ** power) - trained
+    choices = (
+        learn_bases(residual / scale, training, _STATIONARY),
+        learn_bases(guided / scale, np.ones_like(training), _CAUTION),
+    )
+    term = _local_term(sample, residual, level, scale, sample.unit, choices, tick)
 
     def restored(even: np.ndarray) -> np.ndarray:
         return even.clip(0) ** (1 / power) + sample.least
 
-    def candidate(bases: tuple[Basis, ...]) -> Candidate:
-        term = _local_term(sample, residual, level, scale, sample.unit, bases, tick)
+    def finish() -> np.ndarray:
+        final = main_effects(values, sample.observed)
+        standard = sample.observed * (values - final) / scale
+        return restored(final + scale * term.given(standard, sample.trust * sample.observed))
 
-        def finish() -> np.ndarray:
-            final = main_effects(values, sample.observed)
-            standard = sample.observed * (values - final) / scale
-            return restored(final + scale * term.given(standard, sample.trust * sample.observed))
-
-        return Candidate(restored(trained + scale * term.trained()), finish, term.freedom)
-
-    guided = np.where(training, values, (guide - sample.least).clip(0) ** power) - trained
-    return [
-        candidate(learn_bases(residual / scale, training, _STATIONARY)),
-        candidate(learn_bases(guided / scale, np.ones_like(training), _CAUTION)),
-    ]
+    return Candidate(restored(trained + scale * term.trained()), finish, term.freedom)
 
 
 def _plain(sample: Sample, model: Estimates) -> list[Candidate]:
@@ -168,7 +165,7 @@ def fill(sample: Sample, model: Estimates, tick: Callable[[], None]) -> Filling:
     candidates = _plain(sample, model)
     if np.count_nonzero(sample.held) >= _FEWEST_HELD:
         candidates.append(_around_model(sample, model, tick))
-        candidates += _around_effects(sample, candidates[-1].trained, tick)
+        candidates.append(_around_effects(sample, candidates[-1].trained, tick))
     used = [pair for pair in zip(_weights(sample, candidates), candidates) if pair[0] > 0]
     trained = sum(weight * candidate.trained for weight, candidate in used)
     final = sum(weight * candidate.finish() for weight, candidate in used)
