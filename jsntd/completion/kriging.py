@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.fft import dct, idct
 
 from jsntd.completion.bases import Basis
+from jsntd.completion.cosines import from_cosines, to_cosines
 from jsntd.tensor import along, divide, einsum
 
 _LEAST_NOISE = 0.005  # of the field's variance; less gains nothing and slows conjugate gradients
@@ -77,7 +77,7 @@ def _transform(tensor: Array, bases: Sequence[Basis], to_entries: bool) -> Array
     for basis in reversed(bases):
         flat = tensor.reshape(-1, tensor.shape[-1])
         if basis.vectors is None:
-            turned = (idct if to_entries else dct)(flat, norm="ortho").T
+            turned = (from_cosines if to_entries else to_cosines)(flat).T
         else:
             # Folded into the product, the transpose would put it on XLA's slow CPU kernel.
             matrix = basis.vectors if to_entries else jax.lax.optimization_barrier(basis.vectors.T)

@@ -6,6 +6,7 @@ import pytest
 from scipy.fft import dct
 
 from jsntd.completion import bases, kriging, local
+from jsntd.completion.cosines import from_cosines, to_cosines
 from jsntd.completion.effects import main_effects, spread
 from jsntd.running.programs import compiled
 from tests.cases import SMALL, kron
@@ -53,6 +54,12 @@ def test_the_field_is_the_conditional_mean_of_the_dense_gaussian(cosines):
     among = covariance[np.ix_(seen, seen)] + np.diag(1 / precision[seen])
     wanted = covariance[:, seen] @ np.linalg.solve(among, (evidence.residual.ravel() / gain)[seen])
     np.testing.assert_allclose(np.ravel(solved(evidence, system, pull).entries), wanted, atol=2e-4)
+
+
+def test_cosines_of_an_odd_length_are_scipys():
+    rows = np.random.default_rng(0).random((2, 7), np.float32)
+    waves, back = compiled(lambda x: (to_cosines(x), from_cosines(to_cosines(x))))(rows)
+    np.testing.assert_allclose([waves, back], [dct(rows, norm="ortho"), rows], atol=1e-6)
 
 
 def test_the_kernels_gradient_matches_finite_differences():
