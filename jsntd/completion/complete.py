@@ -28,7 +28,7 @@ from jsntd.running.memory import memory_limit, refuse_above
 from jsntd.running.progress import progress_bar
 from jsntd.tensor import multiply_out
 
-_BYTES_PER_ENTRY = 450  # at the peak of the filling, as measured
+_BYTES_PER_ENTRY = 500  # at the peak of the filling, as measured
 
 
 class Arrays(NamedTuple):
