@@ -12,6 +12,7 @@ from scipy.ndimage import uniform_filter1d
 
 from jsntd.completion.effects import root_mean_square, spread
 from jsntd.completion.filling import Filling
+from jsntd.completion.remote import in_holes, unseen_slices
 from jsntd.completion.sample import Estimates, Sample
 
 _WINDOWS = (3, 9)  # entries along a mode that count as near
@@ -67,30 +68,6 @@ def _regress(design: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return found
 
 
-def _unseen_slices(estimate: np.ndarray, seen: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """The mean absolute error to expect in slices that have no entry, and zero elsewhere.
-
-    It is that of copying a slice from as far away as the nearest one that has entries.
-    """
-    added = np.zeros(len(at))
-    for mode, length in enumerate(seen.shape):
-        known = seen.any(tuple(k for k in range(seen.ndim) if k != mode))
-        if known.all():
-            continue
-        places, index = np.flatnonzero(known), np.arange(length)
-        after = np.searchsorted(places, index).clip(max=len(places) - 1)
-        distance = np.minimum(*np.abs(places[[after, (after - 1).clip(0)]] - index))
-        lags = np.where(known, 0, 2 ** np.log2(distance.clip(1)).round().astype(int))
-        slices = np.moveaxis(estimate, mode, 0)[known]
-        sizes = np.zeros(seen.shape)
-        for lag in np.unique(lags[~known]):
-            step = min(lag, max(len(places) // 2, 1))
-            moves = np.abs(slices[step:] - slices[:-step]) if len(places) > 1 else np.abs(slices)
-            np.moveaxis(sizes, mode, 0)[lags == lag] = moves.mean(0)
-        added = np.hypot(added, sizes.take(at))
-    return added
-
-
 def _tails(scores: np.ndarray, level: float) -> np.ndarray:
     """The quantiles between which a new score falls with probability `level`."""
     tail, count = (1 - level) / 2, len(scores)
@@ -130,7 +107,7 @@ def margins(
     for part in np.unique(fold):
         others = (fold != part) | (len(held) == 1)
         logs[fold == part] += design[fold == part] @ _regress(design[others], sizes[others])
-    scores = errors / np.hypot(np.exp(logs), _unseen_slices(trained, training, held))
+    scores = errors / np.hypot(np.exp(logs), unseen_slices(trained, training, held))
     # The filling was tuned on these entries, so their errors are a little too small.
     scores *= 1 + filling.freedom / len(held)
 
@@ -139,7 +116,8 @@ def margins(
     logs = next(new) + constant
     for slope, centre, width, clue in zip(slopes, centres, widths, new):
         logs += slope * ((clue - centre) / width).clip(-_REACH, _REACH)
-    size = np.hypot(np.exp(logs), _unseen_slices(final, sample.observed, gaps))
+    size = np.hypot(np.exp(logs), unseen_slices(final, sample.observed, gaps))
+    size = np.hypot(size, in_holes(sample, model.trained, filling.estimates, gaps))
     filled = final.take(gaps)
     below, above = _offsets(scores, trained.take(held), filled, level)
     return filled + size * below.clip(max=0), filled + size * above.clip(min=0)

@@ -114,3 +114,13 @@ def test_a_constant_is_filled_with_itself(value):
     y, _ = hide(value, np.random.default_rng(7))
     done = jsntd.complete(y, 1)
     np.testing.assert_allclose(done.arrays[:3], value, atol=1e-4)
+
+
+def test_intervals_widen_in_gaps_that_the_held_out_entries_do_not_resemble():
+    rng = np.random.default_rng(8)
+    readings = rng.normal(LOW_RANK + 0.2 * ripples(rng, (3, 0, 0)), 0.02)
+    y, scattered = hide(readings, rng, share=0.3)
+    y, fibres = hide(y, rng, (1, *MID[1:]), 0.05)
+    done = jsntd.complete(y, 4)
+    assert covered(done, readings, scattered & ~fibres) == pytest.approx(0.9, abs=0.03)
+    assert covered(done, readings, fibres) == pytest.approx(0.9, abs=0.1)
