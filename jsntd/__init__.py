@@ -25,8 +25,11 @@ if TYPE_CHECKING:
     from jsntd.fitting.warning import ConvergenceWarning as ConvergenceWarning
     from jsntd.io.model import load as load
     from jsntd.io.reading import read as read
+    from jsntd.noise import Bernoulli as Bernoulli
+    from jsntd.noise import Gamma as Gamma
     from jsntd.noise import Gaussian as Gaussian
     from jsntd.noise import Laplace as Laplace
+    from jsntd.noise import NegativeBinomial as NegativeBinomial
     from jsntd.noise import Poisson as Poisson
     from jsntd.noise import register_noise as register_noise
     from jsntd.sweeping import sweep as sweep
@@ -57,6 +60,9 @@ _HOMES = {
     "read": "io.reading",
     "load": "io.model",
     "sweep": "sweeping",
+    "Bernoulli": "noise",
+    "Gamma": "noise",
+    "NegativeBinomial": "noise",
     "Gaussian": "noise",
     "Laplace": "noise",
     "Poisson": "noise",

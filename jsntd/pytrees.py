@@ -1,5 +1,6 @@
 """Small tools for the pytrees that every layer passes around."""
 
+from collections.abc import Sequence
 from dataclasses import field
 from types import ModuleType
 from typing import Any, TypeVar
@@ -31,6 +32,12 @@ def library(*values: object) -> ModuleType:
 def array(value: object, dtype: DTypeLike) -> Array:
     """`value` as a leaf of `dtype`. What is concrete stays on the host."""
     return library(value).asarray(value, dtype)
+
+
+def pad_to(values: Array | np.ndarray, shape: Sequence[int]) -> Array:
+    """`values` with zeros added up to `shape`; itself if it has that shape."""
+    widths = [(0, int(full) - own) for full, own in zip(shape, values.shape)]
+    return library(values).pad(values, widths) if any(map(any, widths)) else values  # type: ignore[return-value]
 
 
 def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:

@@ -178,6 +178,11 @@ def divide(top: Array, bottom: Array) -> Array:
     return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
 
 
+def sandwich(left: Array, middle: Array) -> Array:
+    """left diag(middle) left^T, for a stack of each."""
+    return einsum("kaj,kbj->kab", left * middle[:, None], left)
+
+
 def cholesky(matrix: Array) -> Array:
     """The Cholesky factors of a stack of semidefinite matrices, nudged to be definite."""
     eye, info = identity_like(matrix), jnp.finfo(matrix.dtype)
@@ -206,9 +211,9 @@ def unstack(stacked: Array, *lengths: Sequence[int]) -> Factors:
     return tuple(stacked[(k, *map(slice, shape))] for k, shape in enumerate(zip(*lengths)))
 
 
-def within(lengths: Sequence[int]) -> Array:
+def within(lengths: Array, longest: int) -> Array:
     """(modes, longest) booleans, true on the part of a stacked axis that is not padding."""
-    return jnp.asarray(np.arange(max(lengths)) < np.asarray(lengths)[:, None])
+    return jnp.arange(longest, dtype=jnp.int32)[None] < lengths[:, None]
 
 
 def marginal(tensor: Array, mode: int, keep: tuple[int, ...] = ()) -> Array:

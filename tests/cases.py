@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+import jsntd
+
 SMALL, SMALL_RANK = (12, 10, 8), (2, 2, 2)
 MID, MID_RANK = (36, 32, 30), (3, 3, 3)
 
@@ -51,6 +53,11 @@ def draw(
 
 def mid(seed=0, **options):
     return draw(seed, MID, MID_RANK, **{"ratio": 0.4, "density": 0.35, **options})
+
+
+def entries_of(y, part=slice(None)):
+    index = np.argwhere(~np.isnan(y))[part]
+    return jsntd.Entries(index, y[tuple(index.T)], y.shape)
 
 
 def distance(found, wanted):

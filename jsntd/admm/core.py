@@ -58,11 +58,9 @@ def _box_descent(
 
 def core_slope(
     problem: Problem, core: Array, gradient: Array, target: Target, model: CoreModel
-) -> tuple[Array, Array | None]:
+) -> tuple[Array, Array]:
     """The target's `gradient` with the priors' added, and which entries may be nonzero."""
     slope, settings = gradient + model.pull(core), problem.settings
-    if not problem.sparse_core:
-        return slope, None
     price = jnp.where(settings.signed, 0, settings.core_sparsity / target.dispersion)
     return problem.penalty.on_core(price, core, slope, model.diagonal())
 
@@ -85,12 +83,11 @@ def update_core(
     if problem.bounds.core is not None and problem.bounds.factors is not None:
         high = jnp.where(signed, high, problem.bounds.core)
     low, room = jnp.where(signed, -jnp.inf, -core), jnp.maximum(high - core, 0)
-    if keep is not None:
-        high, room = jnp.where(keep, high, 0), jnp.where(keep, room, -core)
+    high, room = jnp.where(keep, high, 0), jnp.where(keep, room, -core)
     step = _box_descent(model.apply, model.diagonal(), slope, -model.solve(slope), low, room)
     bend = step * target.curvature(step, factors) + model.cost(step)
     length = jnp.clip(divide(-jnp.sum(slope * step), jnp.sum(bend)), 0, 1)
     moved = core + length * step
-    if keep is not None:  # a shortened step would leave a trace of the entries it removes
-        moved = jnp.where(step <= low * (1 - 1e-3), 0, moved)
+    # A shortened step would leave a trace of the entries that the price removes.
+    moved = jnp.where((problem.settings.core_sparsity > 0) & (step <= low * (1 - 1e-3)), 0, moved)
     return jnp.where(signed, moved, jnp.clip(moved, 0, high))

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
 from jsntd.admm import events
+from jsntd.admm.baseline import update_baseline
 from jsntd.admm.core import update_core
 from jsntd.admm.factors import relaxed, update_factor
-from jsntd.admm.first import first_blocks
+from jsntd.admm.first import first_blocks, plain_slices
 from jsntd.admm.gauge import change_basis, column_scales, within_bounds
 from jsntd.admm.likelihood import first_dual, split_ceiling, split_likelihood, stiffness
 from jsntd.admm.problem import Method, Misfit, Problem
@@ -21,10 +21,11 @@ from jsntd.admm.schedule import Ramp
 from jsntd.admm.state import State, new_state
 from jsntd.admm.target import Target
 from jsntd.priors.shrinkage import CoreModel, Shrinkage, no_shrinkage, update_shrinkage
-from jsntd.tensor import Factors, identity_like, relative_change, stack, within
+from jsntd.priors.slices import Slices
+from jsntd.tensor import Factors, divide, identity_like, relative_change, stack, unstack
 
 # Real data has flat valleys, in which the iterates wander by a few hundredths of their own error.
-_LENIENCE = Ramp(1.0, 10.0, begin=30, steps=300)
+_LENIENCE = Ramp(1.0, 10.0, begin=15, steps=100)
 _COPIES, _COPIES_WITH_MULTIPLIER = 8, 9  # of the data at a dense fit's peak, as measured
 
 
@@ -35,45 +36,62 @@ class Inner(NamedTuple):
         dual: the likelihood's multiplier, if it has one.
         ceiling_dual: the multiplier of the bound on the tensor, if there is one.
         row_weights: (modes, longest): how well each slice is observed, relative to its mode.
+        usual: (modes,): the trace of the normal equations of a row of weight 1.
         information: the weighted sum of squares of the fit, in units of the noise.
         dispersion: how much more the residuals vary than the noise model says.
         moves: the last step's change of the core and the factors.
+        drift: the same for the baseline.
         basis, inverse: the whitening of each factor that the last step found.
     """
 
     dual: Array | None
     ceiling_dual: Array | None
     shrinkage: Shrinkage
+    slices: Slices
     row_weights: Array
+    usual: Array
     information: Array
     dispersion: Array
     moves: tuple[Array, Factors]
+    drift: Array
     basis: Array
     inverse: Array
 
 
-def _new_inner(problem: Problem, core: Array, factors: Factors) -> Inner:
+def _new_inner(problem: Problem, core: Array, factors: Factors, slices: Slices) -> Inner:
     """Zero multipliers and flat priors."""
-    zero, shrinkage = jnp.zeros((), core.dtype), no_shrinkage(core)
+    zero, shrinkage = jnp.zeros((), core.dtype), no_shrinkage(core, factors)
     eye, ceiling = identity_like(shrinkage.covariance), problem.bounds.tensor is not None
     return Inner(
         dual=first_dual(problem),
         ceiling_dual=jnp.zeros_like(problem.data.values) if ceiling else None,
         shrinkage=shrinkage,
-        row_weights=within(problem.data.shape).astype(core.dtype),
+        slices=slices,
+        row_weights=problem.data.inside().astype(core.dtype),
+        usual=jnp.ones(core.ndim, core.dtype),
         information=zero,
         dispersion=zero + 1,
         moves=optax.tree.zeros_like((core, factors)),
+        drift=0 * slices.baseline,
         basis=eye,
         inverse=eye,
     )
 
 
+def small(state: State) -> State:
+    """The state without its full-size multipliers, which a stage sets afresh."""
+    return replace(state, inner=state.inner._replace(dual=None, ceiling_dual=None))
+
+
+def with_duals(state: State, source: State) -> State:
+    """`state` with the multipliers of `source`."""
+    duals = {"dual": source.inner.dual, "ceiling_dual": source.inner.ceiling_dual}
+    return replace(state, inner=state.inner._replace(**duals))
+
+
 def _tempered_rows(problem: Problem) -> Array:
     """(modes, 1): the ridge times the number of rows that are fitted."""
-    ridge = problem.settings.ridge
-    lengths = [n * (mode not in problem.fixed) for mode, n in enumerate(problem.data.shape)]
-    return ridge * jnp.asarray(np.array(lengths)[:, None], ridge.dtype)
+    return problem.settings.ridge * problem.lengths[:, None]
 
 
 def update_priors(problem: Problem, state: State, image: Array) -> tuple[State, CoreModel]:
@@ -86,8 +104,10 @@ def update_priors(problem: Problem, state: State, image: Array) -> tuple[State, 
         state.factors,
         inner.row_weights,
         information,
+        inner.slices,
         temperature=problem.settings.ridge,
-        rows=_tempered_rows(problem),
+        smooth=problem.settings.smooth,
+        lengths=problem.lengths[:, None],
         free_core="core" not in problem.fixed,
     )
     inner = inner._replace(
@@ -122,9 +142,19 @@ class Default(Method):
     def copies(self, multipliers: int) -> int:
         return _COPIES + _COPIES_WITH_MULTIPLIER * (multipliers > 0)
 
-    def first_state(self, problem: Problem, seed: Array) -> State:
-        core, factors = first_blocks(problem, seed)
-        inner = _new_inner(problem, core, factors)
+    def slices(self, state: State) -> Slices:
+        return state.inner.slices
+
+    def freedom(self, state: State) -> Array:
+        return state.inner.shrinkage.freedom
+
+    def kept(self, state: State) -> Inner:
+        return small(state).inner
+
+    def first_state(self, problem: Problem, seed: Array, slices: Slices | None = None) -> State:
+        slices = plain_slices(problem) if slices is None else slices
+        core, factors = first_blocks(problem, seed, slices)
+        inner = _new_inner(problem, core, factors, slices)
         return within_bounds(
             problem, new_state(core, factors, problem.unit, inner, problem.capacity)
         )
@@ -146,18 +176,22 @@ class Default(Method):
             factor, weight = update_factor(problem, state, factors, target, mode)
             factors = (*factors[:mode], factor, *factors[mode + 1 :])
             weights.append(weight)
-        new = replace(
-            state, factors=factors, inner=state.inner._replace(row_weights=stack(weights))
-        )
+        stacked = stack(weights)
+        usual = stacked.sum(1) / problem.data.true_lengths().astype(stacked.dtype)
+        inner = state.inner._replace(row_weights=divide(stacked, usual[:, None]), usual=usual)
+        new = replace(state, factors=factors, inner=inner)
         image = target.curvature(new.scaled_core, factors)
         new, model = update_priors(problem, new, image)
         core = _next_core(problem, new, target, image, model)
         moves = optax.tree.sub((core, factors), (state.scaled_core, state.factors))
-        return replace(new, scaled_core=core, inner=new.inner._replace(moves=moves))
+        new = replace(new, scaled_core=core, inner=new.inner._replace(moves=moves))
+        return update_baseline(problem, new, target)
 
     def measure_change(self, problem: Problem, old: State, new: State) -> tuple[Array, Array]:
-        change = relative_change(old.scaled_core, old.factors, new.scaled_core, new.factors)
-        size = float(max(problem.unknowns, 1))
+        sizes = unstack(new.inner.slices.sizes, problem.data.shape)
+        before, after = ([a / s[:, None] for a, s in zip(x.factors, sizes)] for x in (old, new))
+        change = relative_change(old.scaled_core, tuple(before), new.scaled_core, tuple(after))
+        size = problem.unknowns.clip(1)
         error = jnp.sqrt(size / jnp.maximum(new.inner.information, size))
         precision = problem.settings.precision * _LENIENCE(old.iteration, error.dtype)
         if events.has_events(problem):

@@ -40,7 +40,7 @@ class RowSystem(NamedTuple):
 
     Attributes:
         prior: the part of `grams` that is not the data's.
-        weights: how well each row is observed, relative to the others.
+        weights: how well each row is observed.
     """
 
     grams: Array
@@ -60,8 +60,12 @@ def factor_system(
     if events.has_events(problem):
         counts = events.row_counts(problem, state.scaled_core, factors, mode)
         weights = events.fisher_weights(problem, counts, weights)
-    weights = divide(weights, weights.mean())
-    prior = state.inner.shrinkage.on_rows(mode, len(old), weights)
+    inside, shrinkage = problem.data.inside()[mode, : len(old.T)], state.inner.shrinkage
+    weights = jnp.where(inside, weights, 0)
+    usual = weights.sum() / inside.sum(dtype=old.dtype)
+    prior, pull = shrinkage.rows.on_rows(state.inner.slices, mode, *old.T.shape)
+    prior += shrinkage.blur(mode, len(old), divide(weights, usual))
+    right = jnp.where(inside[None], right + pull, 0)
     price = jnp.where(settings.signed, 0, settings.sparsity[mode] / target.dispersion)
     right, price = problem.penalty.on_rows(price, grams + prior, right, old)
     return RowSystem(grams + prior, right, price, prior, weights)

@@ -11,9 +11,11 @@ from jsntd.admm.state import State
 from jsntd.tensor import (
     einsum,
     identity_like,
+    outer,
     stack,
     tucker,
     unstack,
+    within,
 )
 
 
@@ -38,6 +40,18 @@ def change_basis(problem: Problem, state: State, change: Array, inverse: Array) 
         scaled_core=tucker(state.scaled_core, unstack(inverse, rank, rank)),
         factors=unstack(factors, problem.data.shape, rank),
         inner=inner._replace(shrinkage=inner.shrinkage.rebased(change, inverse)),
+    )
+
+
+def first_columns(problem: Problem, state: State, ranks: Array) -> State:
+    """The state with its further components zeroed. Those take no part in a step."""
+    keep = within(ranks, max(problem.rank)).astype(state.scale.dtype)
+    kept, mask = unstack(keep, problem.rank), jax.vmap(jnp.diag)(keep)
+    return replace(
+        state,
+        scaled_core=state.scaled_core * outer(kept),
+        factors=tuple(factor * row[None] for factor, row in zip(state.factors, kept)),
+        inner=state.inner._replace(shrinkage=state.inner.shrinkage.rebased(mask, mask)),
     )
 
 

@@ -7,6 +7,7 @@ itself takes the step, and answers with a quadratic in t.
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,7 +22,9 @@ from jsntd.tensor import divide
 # At a kink the multiplier circles its limit for ever under a fixed penalty. So that grows by
 # 3% a step, to a hundredfold.
 _LOG_STIFFNESS = Ramp(0.0, math.log(100), begin=10, steps=156)
-_MOST_ABSORBED = 0.5  # of the noise; shrinkage keeps a fit with more unknowns from taking more
+# Shares of the noise that a fit takes up. Shrinkage keeps one with more unknowns near the first.
+# One that goes through every reading would see no noise and never shrink, but for the second.
+_USUALLY_ABSORBED, _MOST_ABSORBED = 0.5, 0.98
 
 
 def first_dual(problem: Problem) -> Array | None:
@@ -39,39 +42,70 @@ def overall_mean(problem: Problem) -> Array:
     """The size of the data's mean, unlisted zeros included; 1 if that is 0."""
     mean = jnp.abs(problem.mean)
     if problem.data.zero_weight is not None:
-        mean *= problem.count / float(math.prod(problem.data.shape))
+        mean *= problem.count / problem.data.size()
     return jnp.where(mean > 0, mean, 1)
 
 
-def off_zero(problem: Problem, fitted: Array, share: float | Array) -> Array:
+def off_zero(problem: Problem, fitted: Array, share: float) -> Array:
     """The fit raised by a share of the data's mean, for losses that are infinite at zero."""
     if not problem.noise.pole:
         return fitted
     return jnp.maximum(fitted, 0) + share * overall_mean(problem)
 
 
-def view(problem: Problem, state: State) -> Fit:
+class Local(NamedTuple):
+    """At each stored entry: the baseline, the size of the data, and the root of its precision."""
+
+    baseline: Array
+    level: Array
+    root: Array
+
+
+def local_terms(problem: Problem, state: State) -> Local:
+    """What the slices of each entry, and the user's weights, say of it."""
+    data, slices = problem.data, problem.method.slices(state)
+    root = jnp.ones_like(state.scale) if data.precision is None else jnp.sqrt(data.precision)
+    if slices is None:
+        return Local(0 * state.scale, overall_mean(problem), root)
+    return Local(
+        data.spread(slices.baseline, jnp.add),
+        data.spread(slices.floors, jnp.multiply),
+        root * data.spread(jnp.sqrt(slices.trust(problem.settings.uneven)), jnp.multiply),
+    )
+
+
+def view(problem: Problem, state: State, local: Local, frozen: bool = False) -> Fit:
     """The iterate as the likelihood sees it."""
     data, core, factors, settings = problem.data, state.scaled_core, state.factors, problem.settings
-    fitted = data.model(core, factors)
-    size, squares = problem.count, data.total((data.values - fitted) ** 2)
+    fitted, slices = data.model(core, factors), problem.method.slices(state)
+    residual = (data.values - local.baseline - fitted) * local.root
+    size, squares = problem.count, data.total(residual**2)
     if (unlisted := unlisted_sums(data, core, factors, fitted)) is not None:
         size, squares = size + unlisted.size, squares + unlisted.squares
+    absorbed = jnp.maximum(
+        jnp.minimum(problem.unknowns / size, _USUALLY_ABSORBED),
+        jnp.minimum(problem.method.freedom(state) / size, _MOST_ABSORBED),
+    )
+    magnitude = jnp.sqrt(problem.count / size)
     return Fit(
         y=data.values,
-        mean=fitted,
+        mean=fitted + local.baseline,
+        trust=local.root**2,
+        residual=residual,
         total=data.total,
         size=size,
         squares=squares,
-        inflation=1 / (1 - jnp.minimum(float(problem.unknowns) / size, _MOST_ABSORBED)),
+        inflation=1 / (1 - absorbed),
         unlisted=unlisted,
-        level=overall_mean(problem),
-        magnitude=jnp.sqrt(problem.count / size),
+        level=local.level,
+        magnitude=magnitude if slices is None else slices.magnitude,
         mean_square=problem.mean_square,
         unit=problem.unit,
         quantum=problem.quantum,
         scale=state.scale,
+        parameter=state.parameter,
         estimate=problem.estimate_noise,
+        frozen=frozen,
         dual=state.inner.dual,
         stiffness=stiffness(problem, state),
         first=state.iteration == 0,
@@ -81,15 +115,21 @@ def view(problem: Problem, state: State) -> Fit:
     )
 
 
-def split_likelihood(problem: Problem, state: State) -> tuple[Target, Quadratic, Misfit]:
+def split_likelihood(
+    problem: Problem, state: State, frozen: bool = False
+) -> tuple[Target, Quadratic, Misfit]:
     """Estimate the noise level, take the likelihood's step, and form the blocks' target."""
-    data, fit = problem.data, view(problem, state)
+    data, local = problem.data, local_terms(problem, state)
+    fit = view(problem, state, local, frozen)
     step = problem.noise.quadratic(fit)
-    weight, pull = (jnp.where(data.observed, part, 0) for part in (step.weight, step.pull))
+    parts = step.weight, step.pull - step.weight * local.baseline
+    weight, pull = (jnp.where(data.observed, fit.trust * part, 0) for part in parts)
     if step.dual is not None:
         step = step._replace(dual=jnp.where(data.observed, step.dual, 0))
     target = Target(data, step.gain / step.dispersion, weight, pull, step.zeros, step.dispersion)
-    residual = jnp.sqrt(divide(fit.squares, problem.mean_square * problem.count))
+    squares = data.total((fit.y - fit.mean) ** 2)
+    squares += 0 if fit.unlisted is None else fit.unlisted.squares
+    residual = jnp.sqrt(divide(squares, problem.mean_square * problem.count))
     return target, step, Misfit(step.loss, residual)
 
 

@@ -1,6 +1,5 @@
 """What stays constant while the solver runs."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,8 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jsntd.admm.state import State
+from jsntd.data.gaps import Gaps
 from jsntd.data.observations import Observations
 from jsntd.noise import Noise
+from jsntd.priors.slices import Slices
 from jsntd.priors.sparsity import Penalty
 from jsntd.pytrees import static
 
@@ -40,6 +41,8 @@ class Settings(NamedTuple):
         sparsity: nats per nonzero entry, for each mode's factor.
         core_sparsity: the same for the core.
         ridge: the strength of the shrinkage.
+        smooth: for each mode, whether its rows are in order; see `priors.rows`.
+        uneven: whether each slice has the noise that the tuning estimated for it.
         signed: whether the blocks may be negative, as in the start.
         rough: whether weighted least squares stands in for the likelihood, as in the start.
         wary: whether that gives gross errors almost no weight; only for a `robust` likelihood.
@@ -51,6 +54,8 @@ class Settings(NamedTuple):
     sparsity: Array
     core_sparsity: Array
     ridge: Array
+    smooth: Array
+    uneven: Array
     signed: Array
     rough: Array
     wary: Array
@@ -92,6 +97,14 @@ class Method:
         """The state before any step."""
         raise NotImplementedError
 
+    def slices(self, state: State) -> Slices | None:
+        """What sets the slices apart, if the method tells them apart."""
+        return None
+
+    def freedom(self, state: State) -> Array:
+        """How many unknowns the data decide, if the method knows."""
+        return 0 * state.scale
+
     def kept(self, state: State) -> object:
         """What a result needs of `state.inner`. Nothing in it may be of the data's size."""
         return None
@@ -118,6 +131,9 @@ class Choices(NamedTuple):
 
     ridge: Array
     sparsity: Array
+    core_sparsity: Array
+    smooth: Array
+    uneven: Array
 
 
 @jax.tree_util.register_dataclass
@@ -132,6 +148,8 @@ class Problem:
         mean, mean_square: of those entries.
         quantum: the size of one count: 1, or the least positive value if that is less.
         estimate_noise: whether the noise model's parameter follows the residuals.
+        gaps: their shape, which held-out entries imitate.
+        ranks: the number of columns in use; `rank` may be padded beyond it.
         start_core, start_factors: given blocks, or None for those that the start must find.
         warm: whether all are given and nonnegative, so that no start is needed.
         fixed: the modes whose factors are held, and "core" if the core is.
@@ -150,11 +168,12 @@ class Problem:
     choose: Choices
     bounds: Bounds
     method: Method
+    gaps: Gaps
+    ranks: Array
     start_core: Array | None
     start_factors: tuple[Array | None, ...]
     rank: tuple[int, ...] = static(())
     penalty: Penalty = static()
-    sparse_core: bool = static(False)
     warm: bool = static(False)
     fixed: frozenset[int | str] = static(frozenset())
     capacity: int = static(0)
@@ -168,10 +187,19 @@ class Problem:
         return tuple(mode for mode in self.modes if mode not in self.fixed)
 
     @property
-    def unknowns(self) -> int:
+    def lengths(self) -> Array:
+        """The number of rows that are fitted in each mode."""
+        free = np.array([mode not in self.fixed for mode in self.modes], self.unit.dtype)
+        return self.data.true_lengths().astype(self.unit.dtype) * free
+
+    @property
+    def core_unknowns(self) -> Array:
+        return self.ranks.astype(self.unit.dtype).prod() * float("core" not in self.fixed)
+
+    @property
+    def unknowns(self) -> Array:
         """The number of entries in the blocks that are not held."""
-        core = 0 if "core" in self.fixed else math.prod(self.rank)
-        return core + sum(self.data.shape[mode] * self.rank[mode] for mode in self.free_modes)
+        return self.core_unknowns + jnp.sum(self.lengths * self.ranks.astype(self.unit.dtype))
 
     def with_settings(self, **changes: ArrayLike) -> "Problem":
         """A copy with other settings, in the same dtypes and shapes, so nothing recompiles."""

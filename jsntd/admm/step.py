@@ -38,8 +38,7 @@ def _record(
     settings, iteration = problem.settings, old.iteration + finite.astype(jnp.int32)
     nonzeros = jnp.stack([jnp.sum(a != 0, dtype=core.dtype) for a in old.factors])
     objective = misfit.loss + jnp.sum(settings.sparsity * nonzeros)
-    if problem.sparse_core:
-        objective += settings.core_sparsity * jnp.sum(old.scaled_core != 0, dtype=core.dtype)
+    objective += settings.core_sparsity * jnp.sum(old.scaled_core != 0, dtype=core.dtype)
     here = finite & (jnp.arange(old.records.shape[1], dtype=jnp.int32) == old.iteration)
     row = jnp.stack([objective, misfit.residual, change])
     status = jnp.where(iteration >= settings.max_iter, Status.MAX_ITER, Status.RUNNING)

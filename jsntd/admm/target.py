@@ -1,6 +1,5 @@
 """The weighted least-squares problem that the block updates share."""
 
-import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -34,7 +33,7 @@ def unlisted_sums(
         return None
     assert isinstance(data, Listed)
     whole = [
-        jnp.asarray(float(math.prod(data.shape)), core.dtype),
+        data.size(),
         jnp.sum(core * outer(_column_sums(factors))),
         squared_norm(core, factors),
     ]

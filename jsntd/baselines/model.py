@@ -152,6 +152,6 @@ class TwoFactorMethod(Method):
         moved = _squared_norm(
             jnp.concatenate([new_a - a, a], 1), jnp.concatenate([new_b, new_b - b])
         )
-        size, unknowns = _squared_norm(a, b), float(problem.unknowns)
+        size, unknowns = _squared_norm(a, b), problem.unknowns
         error = jnp.sqrt(unknowns / jnp.maximum(new.inner.precision * size, unknowns))
         return jnp.sqrt(divide(moved, size)), jnp.maximum(settings.tol, settings.precision * error)

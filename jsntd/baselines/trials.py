@@ -22,7 +22,7 @@ from jsntd.fitting.jobs import Job, Trial, prepare
 from jsntd.fitting.model import Model
 from jsntd.fitting.warning import ConvergenceWarning, warn
 from jsntd.noise import Noise, check_noise, likelihood
-from jsntd.pytrees import lane, traced
+from jsntd.pytrees import array, lane, traced
 from jsntd.running.memory import refuse_above
 from jsntd.running.mesh import placement
 from jsntd.running.progress import Progress, progress_bar
@@ -76,6 +76,7 @@ def _with_method(job: Job, method: TwoFactorMethod, rank: int) -> Job:
         method=method,
         settings=settings._replace(sparsity=settings.sparsity[:2] * np.array([False, True])),
         rank=(rank * data.shape[2],) * 2,
+        ranks=array([rank * data.shape[2]] * 2 + [0], np.int32),
         fixed=frozenset({"core"}),
     )
     return replace(job, problem=problem)
@@ -136,7 +137,9 @@ def fit_trials(
     needed = _COPIES * first.nbytes + _GRAM_COPIES * rank**2 * len(first) * first.itemsize
     with placement(None, None) as place:
         refuse_above(place.limit, needed, "this fit", "use a smaller tensor or rank")
-        jobs = [prepare(Trial(Labelled(y), None, model, seed).at_rank(1), place) for y in trials]
+        jobs = [
+            prepare(Trial(Labelled(y), None, model, seed).at_rank(1), place, None) for y in trials
+        ]
         posed = [_with_method(job, method, rank) for job in jobs]
         outcomes = iter(_run([job.restart(number) for job in posed for number in starts], progress))
     results = tuple(

@@ -17,7 +17,8 @@ from jsntd.data.inputs import Data, as_labelled
 from jsntd.data.labelled import Labelled, wrap
 from jsntd.data.readings import checked_readings
 from jsntd.fitting import options
-from jsntd.fitting.fit import Fitted, fit_and_hold_out
+from jsntd.fitting.fit import fit_and_hold_out
+from jsntd.fitting.likelihood import Fitted
 from jsntd.fitting.model import Rank
 from jsntd.fitting.reports import Interrupted
 from jsntd.fitting.result import Result

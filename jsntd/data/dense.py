@@ -1,6 +1,8 @@
 """Observations held as a full array and a mask."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -15,9 +17,11 @@ from jsntd.tensor import (
     along,
     contract,
     einsum,
+    marginal,
     mode_inner,
     pair_products,
     pair_table,
+    stack,
     take,
     tucker,
     unfold,
@@ -59,6 +63,23 @@ class Dense(Observations):
             return tuple(factors)
         own = factors[self.split].at[self.slices].get(mode="fill", fill_value=0)
         return (*factors[: self.split], own, *factors[self.split + 1 :])
+
+    def spread(self, stacked: Array, combine: Callable[[Array, Array], Array]) -> Array:
+        parts = [row[:length] for row, length in zip(stacked, self.shape)]
+        if self.slices is not None:
+            parts[self.split] = parts[self.split].at[self.slices].get(mode="clip")
+        return functools.reduce(combine, (along(a, k, len(parts)) for k, a in enumerate(parts)))
+
+    def by_slice(self, terms: Array) -> Array:
+        terms = jnp.where(self.observed, terms, 0)
+        # As products with ones, the two large sums take the fast kernels.
+        flat = terms.reshape(len(terms), -1)
+        rest = einsum("i,im->m", jnp.ones_like(flat[:, 0]), flat).reshape(terms.shape[1:])
+        sums = [einsum("im,m->i", flat, jnp.ones_like(flat[0]))]
+        sums += [marginal(rest, mode) for mode in range(rest.ndim)]
+        if self.slices is not None:
+            sums[self.split] = self._placed(sums[self.split])
+        return self.gather(stack(sums))
 
     def _moments_pay(self, rank: tuple[int, ...]) -> bool:
         """Whether it is cheaper to contract the weights mode by mode, which modes can share."""

@@ -8,11 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsntd.data.entries import Entries
-from jsntd.data.labelled import Labelled, from_xarray
-from jsntd.pytrees import traced
+from jsntd.data.labelled import Labelled, from_xarray, plain
+from jsntd.pytrees import library, traced
 
 # An array, a `DataArray`, `Entries`, a sparse array or `Labelled`: they share no base class.
 Data: TypeAlias = Any
+
+
+def _holds_masks(parts: list[object] | tuple[object, ...]) -> bool:
+    nested = (list, tuple)
+    return any(_holds_masks(a) if isinstance(a, nested) else np.ma.isMaskedArray(a) for a in parts)
 
 
 def as_labelled(data: Data) -> Labelled:
@@ -33,6 +38,8 @@ def as_labelled(data: Data) -> Labelled:
         return Labelled(Entries(coo.coords.T, coo.data, coo.shape, unlisted))
     if isinstance(data, (str, bytes)) or hasattr(data, "__fspath__"):
         raise ValueError(f"data is a path; pass jsntd.read({str(data)!r}) instead")
+    if isinstance(data, (list, tuple)) and _holds_masks(data):
+        return Labelled(np.ma.stack([np.ma.asarray(as_labelled(part).data) for part in data]))
     kept = isinstance(data, (Entries, np.ndarray, jax.Array))
     return Labelled(data if kept else np.asarray(data))
 
@@ -54,3 +61,55 @@ def checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     if mask.dtype != bool and not traced(mask) and not ((mask == 0) | (mask == 1)).all():
         raise ValueError("mask must be boolean or 0/1: true or 1 where an entry is observed")
     return mask.astype(bool, copy=False)
+
+
+def checked_weights(weights: Any, data: Data, observed: Any) -> Any:
+    """`weights` with one number per stored value. For `Entries` they may come that way."""
+    xp = library(weights, data)
+    found = xp.asarray(np.ma.filled(weights, 0) if np.ma.isMaskedArray(weights) else weights)
+    if found.dtype.kind not in "biuf":
+        raise ValueError(f"weights has dtype {found.dtype}; give numbers from 0 up")
+    if found.shape != observed.shape:
+        try:
+            found = xp.broadcast_to(found, data.shape)
+        except (ValueError, TypeError):
+            raise ValueError(
+                f"weights has shape {found.shape}, which does not broadcast to the data's "
+                f"{tuple(data.shape)}; add axes of length 1, as in weights[:, None, None]"
+            ) from None
+        found = found[tuple(data.indices.T)] if isinstance(data, Entries) else found
+    if not traced(found, observed) and (bad := observed & ~((found >= 0) & (found < np.inf))).any():
+        raise ValueError(
+            f"weights must be finite and not negative, but holds {found[bad][0]:g}; "
+            "give 0 for an entry that is missing"
+        )
+    return found.astype(working_dtype(data))
+
+
+def aligned(extra: Any, source: Labelled, name: str) -> Any:
+    """A mask or weights in the data's own order, if both have names or labels to match by."""
+    xarray = sys.modules.get("xarray")
+    if not (isinstance(extra, Labelled) or (xarray and isinstance(extra, xarray.DataArray))):
+        return extra
+    own, dims = as_labelled(extra), source.dims
+    values = np.asarray(own)
+    if not (own.dims and dims) or not set(own.dims) & set(dims):
+        return values
+    if stray := set(own.dims) - set(dims):
+        raise ValueError(
+            f"{name} has a mode {stray.pop()!r}, but the data's are {dims}; match them"
+        )
+    for axis, dim in enumerate(own.dims):
+        if dim in own.coords and dim in source.coords:
+            have, wanted = (plain(part.coords[dim]).tolist() for part in (own, source))
+            if have == wanted:
+                continue
+            places = {label: place for place, label in enumerate(have)}
+            if len(places) < len(have) or (missing := set(wanted) - places.keys()):
+                fault = "repeats a label" if len(places) < len(have) else f"lacks {min(missing)!r}"
+                raise ValueError(f"{name} {fault} along {dim!r}; give it the data's labels")
+            values = values.take([places[label] for label in wanted], axis)
+    values = values.transpose([own.dims.index(dim) for dim in dims if dim in own.dims])
+    values = np.expand_dims(values, [k for k, dim in enumerate(dims) if dim not in own.dims])
+    full = [n if dim not in own.dims else m for dim, n, m in zip(dims, source.shape, values.shape)]
+    return np.broadcast_to(values, full)

@@ -99,7 +99,9 @@ def from_xarray(array: Any, data: "np.ndarray | Entries") -> Labelled:
     for name in array.dims:
         if name in array.coords:
             labels = np.asarray(array.coords[name].values)
-            coords[str(name)] = labels.astype(str) if labels.dtype == object else labels
+            # A stacked dimension has a tuple for each label.
+            text = labels.dtype == object
+            coords[str(name)] = np.array([str(label) for label in labels], str) if text else labels
     return Labelled(data, tuple(map(str, array.dims)), coords, from_xarray=True)
 
 

@@ -115,6 +115,19 @@ class Listed(Observations):
     def coordinates(self) -> list[Array]:
         return list(self.index)
 
+    def by_slice(self, terms: Array) -> Array:
+        def step(
+            sums: Array, is_sorted: bool, at: Array, t: Array, mode: int
+        ) -> tuple[Array, None]:
+            return _add_rows(sums, at[mode], t, is_sorted), None
+
+        start, terms = jnp.zeros(max(self.shape), terms.dtype), jnp.where(self.observed, terms, 0)
+        sums = [
+            _scan(functools.partial(step, mode=mode), start, (1,), self.index, terms, by=mode)[0]
+            for mode in range(len(self.shape))
+        ]
+        return self.gather(jnp.stack(sums))
+
     def model(self, core: Array, factors: Factors) -> Array:
         return values_at(core, factors, self.index)
 

@@ -1,14 +1,17 @@
 """What the solver asks of its data, however that is stored."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from jsntd.pytrees import Tree, static
-from jsntd.tensor import Factors
+from jsntd.tensor import Factors, take, within
 
 
 def _mix(bits: Array) -> Array:
@@ -40,6 +43,8 @@ class Observations:
         values: the data, zero where missing.
         observed: true on the entries that the fit may see.
         zero_weight: None, or how much each unlisted entry counts as an observed zero.
+        precision: None, or each entry's relative precision as the user gave it.
+        lengths: those of the modes, if `shape` is padded beyond them.
         shape: that of the whole tensor.
         axes: the mesh axes over which the entries are divided, inside `shard_map`.
     """
@@ -47,6 +52,8 @@ class Observations:
     values: Array
     observed: Array
     zero_weight: Array | None = None
+    precision: Array | None = None
+    lengths: Array | None = None
     shape: tuple[int, ...] = static(())
     axes: tuple[str, ...] = static(())
 
@@ -61,6 +68,26 @@ class Observations:
     def count(self) -> Array:
         """The number of observed entries, in the dtype of the values."""
         return self.total(jnp.ones_like(self.values))
+
+    def true_lengths(self) -> Array:
+        """The modes' lengths without padding."""
+        return np.array(self.shape, np.int32) if self.lengths is None else self.lengths  # type: ignore[return-value]
+
+    def size(self) -> Array:
+        """The number of the whole tensor's entries, in the dtype of the values."""
+        return self.true_lengths().astype(self.values.dtype).prod()
+
+    def inside(self) -> Array:
+        """(modes, longest) booleans: false on padding."""
+        return within(self.true_lengths(), max(self.shape))
+
+    def spread(self, stacked: Array, combine: Callable[[Array, Array], Array]) -> Array:
+        """One value per slice, (modes, longest), combined over the modes at each stored entry."""
+        return functools.reduce(combine, map(take, stacked, self.coordinates()))
+
+    def by_slice(self, terms: Array) -> Array:
+        """(modes, longest): the sum of `terms` over the observed entries of each slice."""
+        raise NotImplementedError
 
     def coordinates(self) -> list[Array]:
         """For each mode, the index of every stored entry, broadcastable to `values`."""

@@ -10,10 +10,11 @@ from jax.typing import ArrayLike
 
 from jsntd.data.dense import Dense
 from jsntd.data.entries import Entries
-from jsntd.data.inputs import Data, checked_mask, working_dtype
+from jsntd.data.gaps import dense_changes, listed_changes
+from jsntd.data.inputs import Data, checked_mask, checked_weights, working_dtype
 from jsntd.data.listed import Listed, padded_length
 from jsntd.data.observations import Observations
-from jsntd.pytrees import library, traced
+from jsntd.pytrees import library, pad_to, traced
 
 Number = float | jax.Array
 
@@ -31,6 +32,7 @@ class Summary:
     Attributes:
         least: the least positive value, at most 1.
         seen: for each mode, which slices have an observation.
+        changes: how the mask varies; see `gaps.dense_changes`.
     """
 
     count: Number
@@ -39,6 +41,7 @@ class Summary:
     squares: Number
     least: Number
     seen: list[np.ndarray]
+    changes: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Readings:
     observed: Any
     shape: tuple[int, ...]
     entries: Entries | None = None
+    weights: Any = None
 
     @property
     def unlisted_zero(self) -> bool:
@@ -71,7 +75,7 @@ class Readings:
         else:
             indices = self.entries.indices[self.observed].T
             seen = [np.bincount(at, minlength=length) for at, length in zip(indices, self.shape)]
-        modes = list(range(values.ndim))
+        modes, seen = list(range(values.ndim)), [part > 0 for part in seen]
         return Summary(
             # Under a trace integers have 32 bits, and would wrap at the sizes that a pod holds.
             count=xp.sum(self.observed, dtype=wide) if xp is jnp else int(self.observed.sum()),
@@ -81,32 +85,42 @@ class Readings:
             if xp is jnp
             else np.einsum(values, modes, values, modes, dtype=wide),
             least=xp.min(values, where=values > 0, initial=1),
-            seen=[part > 0 for part in seen],
+            seen=seen,
+            changes=self._changes(seen),
         )
 
-    def observations(self, unit: Number, dtype: np.dtype) -> Observations:
-        """The solver's form, in multiples of `unit`. Host data stays on the host."""
-        values = (self.values / unit).astype(dtype, copy=False)
+    def _changes(self, seen: list[np.ndarray]) -> np.ndarray:
         if self.entries is None:
-            return Dense(values=values, observed=self.observed, shape=self.shape)
-        extra = (0, padded_length(len(values)) - len(values))
+            return dense_changes(self.observed, seen)
+        if self.unlisted_zero or traced(self.entries, self.observed):
+            return np.zeros((len(self.shape), 2, 2))
+        return listed_changes(self.entries.indices[self.observed].T, seen)
+
+    def observations(self, unit: Number, dtype: np.dtype, shape: tuple[int, ...]) -> Observations:
+        """The solver's form, in multiples of `unit` and padded to `shape`. It is not moved."""
         arrays: dict[str, Any] = {
-            "values": library(values).pad(values, extra),
-            "observed": library(values).pad(self.observed, extra),
-            "listed": np.pad(np.ones(len(values), bool), extra),
-            "index": library(self.entries.indices).pad(self.entries.indices.T, ((0, 0), extra)),
-            "zero_weight": np.ones((), dtype) if self.unlisted_zero else None,
+            "values": (self.values / unit).astype(dtype, copy=False),
+            "observed": self.observed,
+            "precision": None if self.weights is None else self.weights.astype(dtype),
         }
-        return Listed(**arrays, shape=self.shape)
+        sizes: dict[str, Any] = {"shape": shape, "lengths": np.array(self.shape, np.int32)}
+        if self.entries is None:
+            extra = np.subtract(shape, self.shape)
+            return Dense(**jax.tree.map(lambda a: pad_to(a, a.shape + extra), arrays), **sizes)
+        length, index = padded_length(len(self.values)), self.entries.indices.T
+        arrays["listed"] = np.ones(len(self.values), bool)
+        arrays = jax.tree.map(lambda a: pad_to(a, (length,)), arrays)
+        arrays["zero_weight"] = np.ones((), dtype) if self.unlisted_zero else None
+        return Listed(**arrays, index=pad_to(index, (len(index), length)), **sizes)
 
 
-def _read_values(data: Data, mask: ArrayLike | None) -> Readings:
+def _read_values(data: Data, mask: ArrayLike | None, weights: ArrayLike | None) -> Readings:
     """Resolve NaN, `mask` and a masked array into one mask, and clear what lies under it."""
     entries = data if isinstance(data, Entries) else None
     if entries is not None and mask is not None:
         raise ValueError("mask= does not go with coordinate data; set those values to NaN instead")
     raw = data if entries is None else entries.values
-    xp = library(data, mask)
+    xp = library(data, mask, weights)
     values = xp.asarray(raw)
     if values.dtype not in (np.float32, np.float64):
         values = values.astype(working_dtype(data) if xp is jnp or values.itemsize < 4 else float)
@@ -115,18 +129,25 @@ def _read_values(data: Data, mask: ArrayLike | None) -> Readings:
         observed &= ~np.ma.getmaskarray(raw)
     if mask is not None:
         observed &= checked_mask(mask, values.shape)
-    return Readings(xp.where(observed, values, 0), observed, tuple(data.shape), entries)
+    if weights is not None:
+        weights = checked_weights(weights, data, observed)
+        observed &= weights > 0
+        weights = xp.where(observed, weights, 1)
+    return Readings(xp.where(observed, values, 0), observed, tuple(data.shape), entries, weights)
 
 
 def refusable(data: jax.Array, noise: Support) -> bool:
     """Whether `checked_readings` may refuse an array, found without moving it to the host."""
     impossible = noise.impossible(data)  # type: ignore[arg-type]
-    return bool(jnp.isinf(data).any()) or (impossible is not None and bool(impossible[0].any()))
+    bad = jnp.isinf(data) | (False if impossible is None else impossible[0] & ~jnp.isnan(data))
+    return bool(bad.any())
 
 
-def checked_readings(data: Data, mask: ArrayLike | None, noise: Support) -> Readings:
+def checked_readings(
+    data: Data, mask: ArrayLike | None, noise: Support, weights: ArrayLike | None = None
+) -> Readings:
     """The data's values. Infinite ones are refused, and those that the noise cannot produce."""
-    readings = _read_values(data, mask)
+    readings = _read_values(data, mask, weights)
     if traced(readings.values):
         return readings
     if (infinite := np.isinf(readings.values)).any():

@@ -13,11 +13,15 @@ from jsntd.data.inputs import Data, as_labelled
 from jsntd.data.labelled import Labelled
 from jsntd.fitting import options
 from jsntd.fitting.batch_result import BatchResult, per_trial_masks
+from jsntd.fitting.fit import Fitter
 from jsntd.fitting.jobs import Job, Trial, prepare
+from jsntd.fitting.likelihood import check_choosable, with_best_noise
 from jsntd.fitting.model import Model, Rank
 from jsntd.fitting.rank import choose_rank
-from jsntd.fitting.reports import warn_of_gaps, warn_of_outcomes
+from jsntd.fitting.reports import warn_of_gaps, warn_of_lag, warn_of_outcomes
 from jsntd.fitting.restarts import best_result, starts
+from jsntd.fitting.warning import deferred_warnings
+from jsntd.noise import Gaussian
 from jsntd.running.batches import run_many
 from jsntd.running.mesh import Place, placement
 from jsntd.running.progress import Progress, progress_bar
@@ -43,7 +47,7 @@ def _sources(data: Data) -> list[Labelled]:
     return trials
 
 
-def _trial_model(model: Model, trial: int, count: int) -> Model:
+def _trial_model(model: Model, trial: int, count: int, order: int) -> Model:
     """One trial's part of the arguments that may have a trial axis."""
 
     def own(value: Any, plain_ndim: int) -> Any:
@@ -53,11 +57,12 @@ def _trial_model(model: Model, trial: int, count: int) -> Model:
             raise ValueError(f"an argument has {len(value)} trials, but the data has {count}")
         return value[trial]
 
-    noise = model.likelihood
+    noise = Gaussian() if options.is_auto(model.noise) else model.likelihood
     return replace(
         model,
         noise=model.noise if noise.given is None else noise.at(own(noise.given, 0)),
         init=own(model.init, 0) if isinstance(model.init, BatchResult) else model.init,
+        weights=own(model.weights, order),
         ridge=own(model.ridge, 0),
         sparsity=own(model.sparsity, 1),
     )
@@ -69,7 +74,13 @@ def _checked(trials: list[Trial], rank: Rank, place: Place, restarts: int) -> li
     for number, trial in enumerate(trials):
         try:
             trial.check_init()
-            jobs.append(prepare(trial.at_rank(rank), place))
+            jobs.append(
+                prepare(
+                    trial.at_rank(rank),
+                    place,
+                    len(trials) * options.check_count("restarts", restarts),
+                )
+            )
         except ValueError as error:
             raise ValueError(f"trial {number}: {error}") from None
     if len({(jax.tree.structure(job.problem), job.problem.unit.dtype) for job in jobs}) > 1:
@@ -92,9 +103,10 @@ def fit_batch(
     """`fit` for many tensors of one shape, through `vmap`. Each trial is what `fit` gives alone.
 
     `data` has a leading trial axis, or is a list. The arguments are `fit`'s. These may have the
-    trial axis too: `mask`, `ridge`, the noise model's parameter, `sparsity` as (trials, modes), and
-    `init` as a `BatchResult`. `rank="auto"` takes the highest that any trial needs in each mode.
-    `mesh` shards the trials, which are run in chunks that fit within `max_memory`.
+    trial axis too: `mask`, `weights`, `ridge`, the noise model's parameter, `sparsity` as (trials,
+    modes), and `init` as a `BatchResult`. `rank="auto"` takes the highest that any trial needs in
+    each mode, and `noise="auto"` the first trial's choice. `mesh` shards the trials, which are run
+    in chunks that fit within `max_memory`.
     """
     if unknown := settings.keys() - Model.__dataclass_fields__.keys():
         raise TypeError(f"fit_batch() got an unexpected keyword argument {unknown.pop()!r}")
@@ -102,20 +114,33 @@ def fit_batch(
     count = len(sources)
     masks = per_trial_masks(mask, count, len(sources[0].shape))
     trials = [
-        Trial(source, masks[number], _trial_model(model, number, count), seed)
+        Trial.of(source, masks[number], _trial_model(model, number, count, len(source.shape)), seed)
         for number, source in enumerate(sources)
     ]
     with placement(mesh, max_memory) as place:
         alone = place._replace(mesh=None)
+        if options.is_auto(model.noise):
+            # One program serves all trials, so they share the likelihood that the first chooses.
+            check_choosable(trials[0], alone)
+            with deferred_warnings():
+                fitter = Fitter(alone, None, 1, scored=True)
+                noise = with_best_noise(trials[0], fitter, trials).result.noise.at(None)
+            trials = [trial.with_noise(noise) for trial in trials]
         if options.is_auto(rank):
             _checked(trials, 1, alone, restarts)
-            rank = tuple(np.max([choose_rank(trial, None, alone).rank for trial in trials], 0))
+            rank = tuple(np.max([choose_rank(trial, None, alone)[0].rank for trial in trials], 0))
         jobs = _checked(trials, rank, alone, restarts)
         for number, (job, *_) in enumerate(jobs):
             warn_of_gaps(job.problem, job.summary, f"trial {number}: ")
         with progress_bar(progress, count * restarts, "fit") as report:
             tasks = [job.task for own in jobs for job in own]
-            outcomes = iter(run_many(tasks, jobs[0][0].needed, place, report))
-    results = tuple(best_result(own, [next(outcomes) for _ in own])[0] for own in jobs)
+            outcomes = iter(
+                run_many(tasks, jobs[0][0].needed, jobs[0][0].room.quick, place, report)
+            )
+    results = []
+    for number, own in enumerate(jobs):
+        result, best = best_result(own, ends := [next(outcomes) for _ in own])
+        warn_of_lag(ends[best], result, own[best].summary, f"trial {number}: ")
+        results.append(result)
     warn_of_outcomes(results, batch=True)
-    return BatchResult(results)
+    return BatchResult(tuple(results))

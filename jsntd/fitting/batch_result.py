@@ -37,6 +37,7 @@ class BatchResult:
     n_iter = _stacked("n_iter")
     sparsity = _stacked("sparsity")
     ridge = _stacked("ridge")
+    smoothness = _stacked("smoothness")
     held_out_loss = _stacked("held_out_loss")
     agreement = _stacked("agreement")
     infeasibility = _stacked("infeasibility")
@@ -57,6 +58,10 @@ class BatchResult:
     @property
     def factors(self) -> list[np.ndarray]:
         return [library(mode).stack(mode) for mode in zip(*(trial.matrices for trial in self))]
+
+    @property
+    def slice_scales(self) -> list[np.ndarray]:
+        return [library(mode).stack(mode) for mode in zip(*(trial.slice_scales for trial in self))]
 
     @property
     def noise(self) -> Noise:

@@ -62,6 +62,10 @@ class Decomposition(Finished):
         dims, coords: the names of the modes and the labels along them, where the data had any.
         from_xarray: whether the data was a `DataArray`.
         layout: for data from pandas, how it was laid out.
+        smoothness: for each mode, the correlation of neighbouring rows in the prior; 0 is none.
+        slice_scales: for each mode, each slice's noise relative to `noise`.
+        row_priors, dispersion: what `transform` needs to solve for a row as the fit did: each
+            mode's ridge and blur, and how much more the residuals vary than `noise` says.
     """
 
     core: np.ndarray
@@ -80,6 +84,16 @@ class Decomposition(Finished):
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
     from_xarray: bool = False
     layout: Layout | None = None
+    smoothness: tuple[float, ...] = ()
+    slice_scales: tuple[np.ndarray, ...] = ()
+    row_priors: tuple[np.ndarray, ...] | None = None
+    dispersion: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not self.smoothness:
+            vars(self)["smoothness"] = (0.0,) * len(self.matrices)
+        if not self.slice_scales:
+            vars(self)["slice_scales"] = tuple(np.ones(len(matrix)) for matrix in self.matrices)
 
     @property
     def factors(self) -> list[Any]:

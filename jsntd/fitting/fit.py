@@ -2,24 +2,27 @@
 
 import inspect
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jsntd.admm.baseline import fold_baseline
 from jsntd.admm.default import Inner
 from jsntd.admm.paper import Paper
 from jsntd.admm.problem import Settings
 from jsntd.admm.state import State, Status
+from jsntd.data.entries import Entries
 from jsntd.data.inputs import Data, as_labelled
 from jsntd.fitting import options
 from jsntd.fitting.jobs import Job, Trial, prepare
+from jsntd.fitting.likelihood import Fitted, check_choosable, with_best_noise
 from jsntd.fitting.model import Model, Rank, Setting
 from jsntd.fitting.rank import choose_rank
-from jsntd.fitting.reports import Interrupted, warn_of_gaps, warn_of_outcomes
+from jsntd.fitting.reports import Interrupted, warn_of_gaps, warn_of_lag, warn_of_outcomes
 from jsntd.fitting.restarts import best_result, starts
 from jsntd.fitting.result import Result
 from jsntd.noise import Noise
@@ -30,9 +33,7 @@ from jsntd.running.progress import Progress, Report, progress_bar
 from jsntd.running.runner import HostRunner
 from jsntd.tuning.holdout import draw_split
 from jsntd.tuning.rebase import rebase
-from jsntd.tuning.search import Outcome, brief_outcome, run_fit
-
-_NOT_OF_THE_MODEL = "mask", "seed", "restarts", "progress", "mesh", "max_memory"
+from jsntd.tuning.search import Outcome, Signed, brief_outcome, run_fit
 
 
 def _hand_over(run: HostRunner, job: Job, last: tuple[State, Settings] | None) -> None:
@@ -43,13 +44,15 @@ def _hand_over(run: HostRunner, job: Job, last: tuple[State, Settings] | None) -
     state, settings = last
     if settings.signed:
         state = run(rebase, job.problem, state)
+    if job.problem.method.feasible and run.any(state.inner.slices.carrier):
+        state = run(fold_baseline, job.problem, state)
     result = job.result(run.fetch(brief_outcome(job.problem, Outcome(state, settings, None))))
     raise Interrupted(replace(result, status=Status.INTERRUPTED)) from None
 
 
-def _run_alone(run: HostRunner, job: Job) -> Outcome:
+def _run_alone(run: HostRunner, job: Job, signed: Signed | None) -> Outcome:
     try:
-        return run.fetch(brief_outcome(job.problem, run_fit(run, *job.task)))
+        return run.fetch(brief_outcome(job.problem, run_fit(run, *job.task, signed)))
     except KeyboardInterrupt:
         _hand_over(run, job, run.last)
         raise
@@ -59,7 +62,9 @@ def _run_together(jobs: Sequence[Job], place: Place, report: Report | None) -> l
     """Fit the starts of one trial as a batch. Ctrl-C hands over the first of them."""
     runners: list[HostRunner] = []
     try:
-        return run_many([job.task for job in jobs], jobs[0].needed, place, report, runners)
+        return run_many(
+            [job.task for job in jobs], jobs[0].needed, jobs[0].room.quick, place, report, runners
+        )
     except KeyboardInterrupt:
         if runners:
             last, batched = runners[0].last, runners[0].trials is not None
@@ -67,34 +72,79 @@ def _run_together(jobs: Sequence[Job], place: Place, report: Report | None) -> l
         raise
 
 
-def _fit(
-    trial: Trial,
-    restarts: int,
-    progress: Progress,
-    mesh: Mesh | None,
-    max_memory: float | None,
-    *,
-    scored: bool,
-) -> tuple[Result, Job, Outcome]:
-    """The result, and the start that gave it."""
-    trial.check_init()
-    with placement(mesh, max_memory) as place, progress_bar(progress) as report:
+@dataclass
+class Fitter:
+    """Fits a trial whose likelihood is known. With `scored` it always holds entries out.
+
+    Attributes:
+        signed: the last rank search's fit, from which the fits at that rank set out.
+    """
+
+    place: Place
+    report: Report | None
+    restarts: int
+    scored: bool
+    signed: Signed | None = None
+
+    def __call__(self, trial: Trial) -> Fitted:
+        place, report = self.place, self.report
         if options.is_auto(trial.model.rank):
-            starts(prepare(trial.at_rank(1), place), restarts)  # bad input is refused first
-            trial = trial.at_rank(choose_rank(trial, None, place, report).rank)
+            starts(prepare(trial.at_rank(1), place), self.restarts)  # bad input is refused first
+            selection, signed = choose_rank(trial, None, place, report)
+            trial = trial.at_rank(selection.rank)
+            plain = trial.model.bounds is None and self.restarts == 1
+            self.signed = signed if plain else None
         job = prepare(trial, place)
-        job = replace(job, plan=job.plan._replace(scored=array(scored, bool)))
+        job = replace(job, plan=job.plan._replace(scored=array(self.scored, bool)))
         warn_of_gaps(job.problem, job.summary)
-        if mesh is None and restarts != 1:
-            jobs = starts(job, restarts)
+        if place.mesh is None and self.restarts != 1:
+            jobs = starts(job, self.restarts)
             outcomes = _run_together(jobs, place, report)
         else:
             job = job.placed(run := place.runner(report))
-            jobs = starts(job, restarts)
-            outcomes = [_run_alone(run, start) for start in jobs]
-    result, best = best_result(jobs, outcomes)
-    warn_of_outcomes([result], batch=False)
-    return result, jobs[best], outcomes[best]
+            jobs = starts(job, self.restarts)
+            outcomes = [_run_alone(run, start, self.signed) for start in jobs]
+        result, best = best_result(jobs, outcomes)
+        warn_of_outcomes([result], batch=False)
+        warn_of_lag(outcomes[best], result, job.summary)
+        if not self.scored or (trained := outcomes[best].trained) is None:
+            return Fitted(result, np.broadcast_to(False, _stored_shape(trial)), result)
+        return Fitted(result, self._held(job), job.result(outcomes[best]._replace(state=trained)))
+
+    def _held(self, job: Job) -> np.ndarray:
+        if self.place.mesh is not None:  # the split is the same for every layout
+            job = prepare(job.trial, Place(None, math.inf))
+        run = HostRunner(quick=job.room.quick)
+        split = run(draw_split, job.problem, job.plan.split_seed, run.each(True))
+        held = np.asarray(job.problem.data.observed) & ~np.asarray(split.observed)
+        return held[tuple(map(slice, _stored_shape(job.trial)))]
+
+
+def _stored_shape(trial: Trial) -> tuple[int, ...]:
+    data = trial.source.data
+    return data.values.shape if isinstance(data, Entries) else data.shape
+
+
+def _fit(given: Mapping[str, Any], scored: bool) -> Fitted:
+    """`fit` for a mapping of all its arguments."""
+    trial = Trial.of(as_labelled(given["data"]), given["mask"], Model.of(given), given["seed"])
+    trial.check_init()
+    with (
+        placement(given["mesh"], given["max_memory"]) as place,
+        progress_bar(given["progress"]) as report,
+    ):
+        if not options.is_auto(trial.model.noise):
+            return Fitter(place, report, given["restarts"], scored)(trial)
+        check_choosable(trial, place)
+        fitter = Fitter(place, report, given["restarts"], scored=True)
+        return with_best_noise(trial, fitter)
+
+
+def fit_and_hold_out(data: Data, rank: Rank, **named: Any) -> Fitted:
+    """`fit`, which here holds entries out even if it has nothing to tune. `Paper` holds none."""
+    given = inspect.signature(fit).bind(data, rank, **named)
+    given.apply_defaults()
+    return _fit(given.arguments, scored=True)
 
 
 def fit(
@@ -102,11 +152,13 @@ def fit(
     rank: Rank,
     *,
     mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     noise: str | Noise = "gaussian",
     sparsity: Setting = "auto",
     penalty: str = "l0",
     core_sparsity: float | None = None,
     ridge: Setting = "auto",
+    smooth: options.Smooth = "auto",
     bounds: options.AnyBounds = None,
     init: Any = None,
     fixed: options.Held = None,
@@ -126,11 +178,14 @@ def fit(
             a SciPy or pydata sparse array, or what `read` returns.
         rank: one number, one per mode, or "auto" for `select_rank`'s choice.
         mask: true or 1 where an entry is observed.
-        noise: "gaussian", "laplace" or "poisson", with the scale estimated; or an instance.
+        weights: each entry's relative precision, broadcast to the data; 0 is missing.
+        noise: "gaussian", "laplace", "poisson", "bernoulli", "negative_binomial" or "gamma", with
+            the parameter and each slice's noise estimated; "auto"; or an instance.
         sparsity: the price in nats of a nonzero factor entry: "auto", a number, or one per mode.
         penalty: "l0", or "l1" to charge `sparsity` per standard error of an entry's size.
-        core_sparsity: the same price for the core, which otherwise has none.
+        core_sparsity: the same price for the core; by default it is chosen if `sparsity` is.
         ridge: the strength of the shrinkage: "auto", or a number; 0 is none and 1 is Bayes.
+        smooth: the modes whose rows are in order, by number or name; False; or "auto" to find them.
         bounds: upper bounds, as `Bounds`; one number bounds the tensor.
         init: a result, a TensorLy `TuckerTensor` or a (core, factors) pair to start from.
         fixed: the blocks to hold: a list of modes and "core", whose values are in `init`, or a
@@ -139,7 +194,7 @@ def fit(
         restarts: the number of random starts, of which the best is kept.
         max_iter: the most steps of the final stage; 1000, or 300 for `Paper`.
         tol: the relative change at which to stop. By default a hundredth of the estimate's own
-            statistical error, rising to a tenth over 300 steps; 1e-4 for `Paper`.
+            statistical error, rising to a tenth over 100 steps; 1e-4 for `Paper`.
         seed: an integer or a JAX random key, for the start and the held-out entries.
         progress: True or False; by default a bar appears on a terminal or in a notebook. A
             function is called with the stage's name and the number of steps just taken.
@@ -151,35 +206,4 @@ def fit(
         MemoryError: for a fit that needs more than the limit, before anything is allocated.
         Interrupted: on Ctrl-C. It is a `KeyboardInterrupt` that carries the model so far.
     """
-    trial = Trial(as_labelled(data), mask, Model.of(locals()), seed)
-    return _fit(trial, restarts, progress, mesh, max_memory, scored=False)[0]
-
-
-class Fitted(NamedTuple):
-    """A fit, with what is needed to judge it fairly.
-
-    Attributes:
-        held: true for each stored value that the tuning held out.
-        trained: the model before it saw those.
-    """
-
-    result: Result
-    held: np.ndarray
-    trained: Result
-
-
-def fit_and_hold_out(data: Data, rank: Rank, **named: Any) -> Fitted:
-    """`fit`, which here holds entries out even if it has nothing to tune. `Paper` holds none."""
-    given = inspect.signature(fit).bind(data, rank, **named)
-    given.apply_defaults()
-    mask, seed, *running = (given.arguments[name] for name in _NOT_OF_THE_MODEL)
-    trial = Trial(as_labelled(data), mask, Model.of(given.arguments), seed)
-    result, job, outcome = _fit(trial, *running, scored=True)  # type: ignore[call-arg]
-    whole = job if given.arguments["mesh"] is None else prepare(job.trial, Place(None, math.inf))
-    observed = np.asarray(whole.problem.data.observed)
-    if outcome.trained is None:
-        return Fitted(result, np.zeros_like(observed), result)
-    split = HostRunner()(draw_split, whole.problem, whole.plan.split_seed, np.bool_(True))
-    state = replace(outcome.state, scaled_core=outcome.trained[0], factors=outcome.trained[1])
-    held = observed & ~np.asarray(split.observed)
-    return Fitted(result, held, job.result(outcome._replace(state=state)))
+    return _fit(locals(), scored=False).result

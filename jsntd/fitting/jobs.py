@@ -8,14 +8,16 @@ from jax.typing import ArrayLike
 
 from jsntd.admm.problem import Problem
 from jsntd.data.entries import Entries
-from jsntd.data.inputs import working_dtype
+from jsntd.data.inputs import aligned, working_dtype
 from jsntd.data.labelled import Labelled, check_same_labels
 from jsntd.data.readings import Summary, checked_readings
 from jsntd.fitting import options
 from jsntd.fitting.finish import finish
-from jsntd.fitting.model import Model, Rank, build_problem
+from jsntd.fitting.model import Model, Rank, build_problem, model_rank
 from jsntd.fitting.result import Result, label_fields
+from jsntd.noise import Noise
 from jsntd.pytrees import array, traced
+from jsntd.running.buckets import Room, room_for
 from jsntd.running.memory import check_fit
 from jsntd.running.mesh import Place
 from jsntd.running.runner import HostRunner
@@ -31,6 +33,16 @@ class Trial:
     mask: ArrayLike | None
     model: Model
     seed: options.Seed
+
+    @classmethod
+    def of(cls, source: Labelled, mask: ArrayLike | None, model: Model, seed: options.Seed) -> Self:
+        """With the arguments that have names or labels put in the data's own terms."""
+        smooth = options.named_modes(model.smooth, source.dims)
+        model = replace(model, smooth=smooth, weights=aligned(model.weights, source, "weights"))
+        return cls(source, aligned(mask, source, "mask"), model, seed)
+
+    def with_noise(self, noise: Noise) -> Self:
+        return replace(self, model=replace(self.model, noise=noise))
 
     def at_rank(self, rank: Rank) -> Self:
         return replace(self, model=replace(self.model, rank=rank))
@@ -58,6 +70,7 @@ class Job:
     plan: Plan
     summary: Summary
     needed: float
+    room: Room
 
     @property
     def task(self) -> tuple[Problem, Plan]:
@@ -70,6 +83,7 @@ class Job:
 
     def placed(self, run: HostRunner) -> Self:
         """The job with its data on the devices. Dropping the old job frees the host's copy."""
+        run.quick = self.room.quick
         return replace(self, problem=replace(self.problem, data=run.place(self.problem.data)))
 
     def result(self, outcome: Outcome) -> Result:
@@ -77,33 +91,44 @@ class Job:
         return replace(found, **label_fields(self.trial.source))
 
 
-def prepare(trial: Trial, place: Place) -> Job:
-    """Check one trial, cheapest checks first. On a mesh, only this process's part is read."""
+def prepare(trial: Trial, place: Place, fits: int | None = 1) -> Job:
+    """Check one trial, cheapest checks first. On a mesh, only this process's part is read.
+
+    It is padded as far as so many `fits` can afford, or not at all for None.
+    """
     data, mask, model, mesh = trial.source.data, trial.mask, trial.model, place.mesh
     noise, method = model.likelihood, model.updates
-    if traced(data, mask, noise, model.sparsity, model.ridge, trial.seed):
+    if traced(data, mask, noise, model.sparsity, model.ridge, model.weights, trial.seed):
         raise ValueError(
             "fit works on concrete data; under jit or vmap use make_problem and tune_and_solve"
         )
     options.check_shape(shape := trial.source.shape)
     dtype = working_dtype(data)
+    rank, listed = model_rank(model, shape), len(data.values) if isinstance(data, Entries) else None
+    room = Room(shape, rank)
+    if fits is not None and method.feasible:
+        room = room_for(shape, rank, listed, fits)
+        room = room if mesh is None else Room(shape, rank, room.quick)
     needed = check_fit(
         shape,
-        options.check_rank(model.rank, shape),
-        len(data.values) if isinstance(data, Entries) else None,
-        method.copies(noise.multiplier + (model.bounds is not None)),
+        rank,
+        listed,
+        method.copies(noise.multiplier + (model.bounds is not None)) + (model.weights is not None),
         dtype.itemsize,
         place.limit,
         shards=1 if mesh is None else mesh.size,
     )
     if mesh is None:
-        readings = checked_readings(data, mask, noise)
+        readings = checked_readings(data, mask, noise, model.weights)
         summary = readings.summary()
     elif method.feasible:
-        readings, summary = own_part(data, mask, noise, mesh)
+        readings, summary = own_part(data, mask, noise, model.weights, mesh)
     else:
         raise ValueError(
             "Paper runs on one device; leave out mesh=, or shard trials with fit_batch"
         )
-    problem, bits = build_problem(readings, model, dtype, summary), options.seed_bits(trial.seed)
-    return Job(trial, problem, Plan(bits, bits, array(False, bool)), summary, needed)
+    problem, bits = (
+        build_problem(readings, model, dtype, summary, room),
+        options.seed_bits(trial.seed),
+    )
+    return Job(trial, problem, Plan(bits, bits, array(False, bool)), summary, needed, room)

@@ -11,18 +11,21 @@ from jax.typing import ArrayLike
 
 from jsntd.admm.default import Default
 from jsntd.admm.problem import Choices, Method, Problem, Settings
+from jsntd.data.gaps import gap_shape
 from jsntd.data.readings import Number, Readings, Summary
 from jsntd.fitting import options
 from jsntd.noise import Noise, check_noise, likelihood
 from jsntd.noise.base import check_scale
 from jsntd.priors.sparsity import PENALTIES
-from jsntd.pytrees import array, library, traced
+from jsntd.pytrees import array, library, pad_to, traced
+from jsntd.running.buckets import Room
 from jsntd.tuning.search import RIDGE
 
 Rank: TypeAlias = int | Sequence[int] | str
 Setting: TypeAlias = ArrayLike | Sequence[float] | str
 
 _PRECISION = 0.01  # of the statistical error: closer than that, no user could tell
+_FEWEST_TO_TUNE = 100  # observations; a tenth of fewer would choose at random
 _LONGEST_HISTORY = 100_000
 
 
@@ -31,10 +34,12 @@ class Model:
     """The arguments that the functions which fit share, as the user gave them."""
 
     rank: Rank
+    weights: ArrayLike | None = None
     noise: str | Noise = "gaussian"
     sparsity: Setting = "auto"
     penalty: str = "l0"
     core_sparsity: ArrayLike | None = None
+    smooth: options.Smooth = "auto"
     ridge: Setting = "auto"
     bounds: options.AnyBounds = None
     init: Any = None
@@ -103,6 +108,8 @@ def _settings(model: Model, order: int, dtype: np.dtype) -> Settings:
         sparsity=options.check_number("sparsity", sparsity, dtype, order),
         core_sparsity=options.check_number("core_sparsity", core_sparsity, dtype),
         ridge=options.check_number("ridge", ridge, dtype),
+        smooth=options.check_smooth(model.smooth, order),
+        uneven=array(False, bool),
         signed=array(False, bool),
         rough=array(False, bool),
         wary=array(False, bool),
@@ -126,18 +133,48 @@ def _check_combination(model: Model, readings: Readings, bounded: bool) -> None:
             "Paper and bounds.tensor act on every entry, so they need a dense array; "
             "pass entries.to_dense(), or leave them out"
         )
-    extras = model.fixed is not None or model.core_sparsity is not None or model.penalty != "l0"
+    extras = any(part is not None for part in (model.fixed, model.core_sparsity, model.weights))
+    extras |= model.penalty != "l0" or any(options.check_smooth(model.smooth, len(readings.shape)))
     if not feasible and (extras or not options.is_auto(model.ridge)):
         raise ValueError(
-            "Paper has no fixed, core_sparsity, ridge or l1 penalty; leave them out, or use the "
-            "default method"
+            "Paper has no fixed, core_sparsity, ridge, smooth, weights or l1 penalty; leave them "
+            "out, or use the default method"
         )
 
 
-def build_problem(readings: Readings, model: Model, dtype: np.dtype, summary: Summary) -> Problem:
-    """A problem whose concrete leaves are still on the host. `summary` covers the whole tensor."""
+def _choices(model: Model, readings: Readings, summary: Summary) -> Choices:
+    """What the user left open, as far as this data can decide it."""
+    noise, adapts = model.likelihood, model.updates.feasible
+    enough = readings.unlisted_zero | (summary.count >= _FEWEST_TO_TUNE)
+    wanted = dict(
+        ridge=options.is_auto(model.ridge) & enough,
+        sparsity=options.is_auto(model.sparsity) & enough,
+        core_sparsity=(model.core_sparsity is None) & options.is_auto(model.sparsity),
+        smooth=adapts and options.is_auto(model.smooth),
+        uneven=adapts
+        and noise.uneven
+        and not readings.unlisted_zero
+        and (noise.incomplete or noise.discrete),
+    )
+    return Choices(**{name: array(flag, bool) for name, flag in wanted.items()})
+
+
+def model_rank(model: Model, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The checked rank. A core that is held may be longer than a mode."""
+    held = options.given_blocks(model.init, model.fixed, len(shape))[1]
+    return options.check_rank(model.rank, shape, within_shape="core" not in held)
+
+
+def build_problem(
+    readings: Readings, model: Model, dtype: np.dtype, summary: Summary, room: Room | None = None
+) -> Problem:
+    """A problem whose concrete leaves are still on the host, padded to `room`.
+
+    `summary` covers the whole tensor.
+    """
     shape, order, noise = readings.shape, len(readings.shape), model.likelihood
-    rank = options.check_rank(model.rank, shape)
+    rank = model_rank(model, shape)
+    room = room or Room(shape, rank)
     bounds = options.check_bounds(model.bounds, order, dtype)
     _check_combination(model, readings, bounds.tensor is not None)
     settings = _settings(model, order, dtype)
@@ -148,7 +185,14 @@ def build_problem(readings: Readings, model: Model, dtype: np.dtype, summary: Su
             "nothing is observed: every entry is NaN or masked; mask is true if observed"
         )
 
-    unit = _unit(summary, model, dtype)
+    blocks = {
+        key: pad_to(block, room.rank if isinstance(key, str) else (room.shape[key], room.rank[key]))
+        for key, block in blocks.items()
+    }
+    unit, gaps = (
+        _unit(summary, model, dtype),
+        gap_shape(summary.changes, summary.count, summary.seen),
+    )
     tensor, core, start_core = (
         None if value is None else array(value / unit, dtype)
         for value in (bounds.tensor, bounds.core, blocks.get("core"))
@@ -159,7 +203,7 @@ def build_problem(readings: Readings, model: Model, dtype: np.dtype, summary: Su
     with np.errstate(over="ignore"):  # the solver reports it, as a non-finite iterate
         mean_square = array(summary.squares / count / unit / unit, dtype)
     return Problem(
-        data=readings.observations(unit, dtype),
+        data=readings.observations(unit, dtype, room.shape),
         count=array(count, dtype),
         mean=array(summary.total / count / unit, dtype),
         mean_square=mean_square,
@@ -168,14 +212,15 @@ def build_problem(readings: Readings, model: Model, dtype: np.dtype, summary: Su
         noise=_scaled_noise(noise, unit, dtype),
         estimate_noise=array(noise.incomplete, bool),
         settings=settings,
-        choose=Choices(*(array(options.is_auto(getattr(model, n)), bool) for n in Choices._fields)),
+        choose=_choices(model, readings, summary),
         bounds=replace(bounds, tensor=tensor, core=core),
         method=model.updates.checked(dtype),
+        gaps=gaps._replace(share=array(gaps.share, dtype)),
+        ranks=array(rank, np.int32),
         start_core=start_core,
         start_factors=tuple(blocks.get(mode) for mode in range(order)),
-        rank=rank,
+        rank=room.rank,
         penalty=PENALTIES[model.penalty],
-        sparse_core=model.core_sparsity is not None,
         warm=len(blocks) == order + 1 and nonnegative,
         fixed=fixed,
         capacity=min(max(Default.max_iter, longest), _LONGEST_HISTORY),

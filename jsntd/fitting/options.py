@@ -11,11 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jsntd.admm.problem import Bounds
+from jsntd.priors.rows import ALWAYS, NEVER
 from jsntd.pytrees import array, traced
 
 Seed: TypeAlias = int | Array | np.ndarray
 Block: TypeAlias = int | str  # a mode, or "core"
 Held: TypeAlias = Block | Iterable[Block] | Mapping[Block, ArrayLike] | None
+Smooth: TypeAlias = str | bool | int | Iterable[int | str] | None
 AnyBounds: TypeAlias = Bounds | Mapping[str, ArrayLike] | ArrayLike | None
 
 
@@ -49,7 +51,9 @@ def check_shape(shape: tuple[int, ...]) -> None:
         raise ValueError(f"data has shape {shape}; give a tensor of order 2 or more, not empty")
 
 
-def check_rank(rank: Any, shape: tuple[int, ...], name: str = "rank") -> tuple[int, ...]:
+def check_rank(
+    rank: Any, shape: tuple[int, ...], name: str = "rank", within_shape: bool = True
+) -> tuple[int, ...]:
     """One rank per mode. A single number stands for all, and modes of length 1 then take 1."""
     if np.ndim(rank) == 0:
         single = check_count(name, rank.item() if hasattr(rank, "item") else rank)
@@ -61,12 +65,38 @@ def check_rank(rank: Any, shape: tuple[int, ...], name: str = "rank") -> tuple[i
         )
     found = tuple(check_count(name, r.item() if hasattr(r, "item") else r) for r in rank)
     for mode, (r, length) in enumerate(zip(found, shape)):
-        if r > length:
+        if r > length and within_shape:
             raise ValueError(
                 f"{name} {r} is above the length {length} of mode {mode}; "
                 f"use at most {length} there, as in {tuple(map(min, found, shape))}"
             )
     return found
+
+
+def named_modes(smooth: Smooth, dims: tuple[str, ...] | None) -> Smooth:
+    """`smooth` with numbers in place of the names of modes."""
+    if is_auto(smooth) or not isinstance(smooth, Iterable):
+        return smooth
+    modes = [smooth] if isinstance(smooth, str) else smooth
+    return tuple(dims.index(mode) if dims and mode in dims else mode for mode in modes)
+
+
+def check_smooth(smooth: Smooth, order: int) -> Array:
+    """For each mode, `ALWAYS` if the user says that it is ordered, and else `NEVER`."""
+    if is_auto(smooth) or smooth is None or isinstance(smooth, (bool, np.bool_)):
+        smooth = range(order) if not is_auto(smooth) and smooth else ()
+    found = np.full(order, NEVER, np.int32)
+    for mode in (
+        smooth if isinstance(smooth, Iterable) and not isinstance(smooth, str) else [smooth]
+    ):
+        whole = isinstance(mode, numbers.Integral) and not isinstance(mode, bool)
+        if not whole or not -order <= int(mode) < order:
+            raise ValueError(
+                f"smooth holds {mode!r}; use 'auto', False, or the ordered modes, by name or by "
+                f"number from 0 to {order - 1}"
+            )
+        found[int(mode)] = ALWAYS
+    return array(found, np.int32)
 
 
 def check_bounds(bounds: Any, order: int, dtype: DTypeLike) -> Bounds:

@@ -15,6 +15,7 @@ from jsntd.admm.state import State, restarted
 from jsntd.data.inputs import Data, as_labelled, working_dtype
 from jsntd.data.readings import checked_readings, refusable
 from jsntd.fitting import options
+from jsntd.fitting.jobs import Trial
 from jsntd.fitting.model import Model, Rank, build_problem
 from jsntd.noise import Noise
 from jsntd.pytrees import traced
@@ -25,7 +26,7 @@ from jsntd.tuning.start import run_start
 
 
 def _problem(model: Model, data: Data, mask: ArrayLike | None) -> Problem:
-    readings = checked_readings(data, mask, model.likelihood)
+    readings = checked_readings(data, mask, model.likelihood, model.weights)
     return build_problem(readings, model, working_dtype(data), readings.summary())
 
 
@@ -34,11 +35,13 @@ def make_problem(
     rank: Rank,
     *,
     mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     noise: str | Noise = "gaussian",
     sparsity: ArrayLike | None = None,
     penalty: str = "l0",
     core_sparsity: ArrayLike | None = None,
     ridge: ArrayLike | None = None,
+    smooth: options.Smooth = None,
     bounds: options.AnyBounds = None,
     init: Any = None,
     fixed: options.Held = None,
@@ -59,11 +62,14 @@ def make_problem(
         )
     if sparsity is None:
         sparsity = "auto" if getattr(method, "feasible", True) else 0.0  # type: ignore[assignment]
-    model = Model.of({**locals(), "ridge": "auto" if ridge is None else ridge})
-    data = as_labelled(data).data
+    left_open = {
+        name: "auto" for name, value in (("ridge", ridge), ("smooth", smooth)) if value is None
+    }
+    trial = Trial.of(as_labelled(data), mask, Model.of(locals() | left_open), 0)
+    data, mask, model = trial.source.data, trial.mask, trial.model
     options.check_shape(tuple(data.shape))
     build = on_any_axes(functools.partial(_problem, model))
-    if traced(data, mask):
+    if traced(data, mask, model.weights):
         problem = build(data, mask)
     elif isinstance(data, jax.Array) and len(data.devices()) > 1:  # it stays on its devices
         if refusable(data, model.likelihood):

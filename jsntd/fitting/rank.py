@@ -1,22 +1,30 @@
 """`select_rank`, and the growth of the limit that its search starts from."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jsntd.data.entries import Entries
 from jsntd.data.inputs import Data, as_labelled
 from jsntd.fitting import options
 from jsntd.fitting.jobs import Trial, prepare
+from jsntd.fitting.likelihood import first_noise
 from jsntd.fitting.model import Model, Rank
 from jsntd.fitting.warning import warn
 from jsntd.noise import Noise
+from jsntd.running.buckets import room_for, step_work
 from jsntd.running.mesh import Place, placement
 from jsntd.running.progress import Progress, Report, progress_bar
-from jsntd.tuning.rank import prune
+from jsntd.tuning.rank import Pruner
+from jsntd.tuning.search import Signed
 
-_FIRST_LIMIT, _LAST_LIMIT = 8, 32
+_FIRST_LIMITS, _LAST_LIMIT = (8, 16, 24, 32), 64
+_THINNEST = 1.5  # unknowns for each observation, which shrinkage can still bear
+_LARGEST_CORE = 2**20  # entries, for the search to grow to unasked
+_AFFORDABLE = 1e8  # work of a step, at which a search from that rank costs about one compilation
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,52 +47,83 @@ class RankSelection:
         return f"RankSelection(rank={self.rank}, of {len(self.ranks)} tried)"
 
 
+def _roomy_limit(shape: tuple[int, ...], listed: int | None, count: float) -> tuple[int, ...]:
+    """The highest limit that the data can determine and that costs less than growing to it."""
+    limits = [tuple(min(n, limit) for n in shape) for limit in _FIRST_LIMITS]
+    for rank in limits[:0:-1]:
+        unknowns = math.prod(rank) + sum(n * r for n, r in zip(shape, rank))
+        if unknowns <= _THINNEST * count and step_work(shape, rank, listed) <= _AFFORDABLE:
+            return rank
+    return limits[0]
+
+
 def choose_rank(
     trial: Trial, max_rank: Rank | None, place: Place, report: Report | None = None
-) -> RankSelection:
-    """`select_rank` for a trial. Of its model only the noise counts."""
-    shape = trial.source.shape
-    options.check_shape(shape)
-    if np.shape(np.asarray(max_rank)) == ():
-        most = _FIRST_LIMIT if max_rank is None else options.check_count("max_rank", max_rank)
-        top = tuple(min(length, most) for length in shape)
-    else:
+) -> tuple[RankSelection, Signed]:
+    """`select_rank` for a trial, and the signed fit at that rank.
+
+    Of the trial's model only the noise, the weights and the smoothness count.
+    """
+    shape, own, data = trial.source.shape, trial.model, trial.source.data
+    trial = replace(
+        trial, model=Model(rank=1, noise=own.noise, weights=own.weights, smooth=own.smooth)
+    )
+    listed = len(data.values) if isinstance(data, Entries) else None
+    count = float(prepare(trial, place).summary.count)
+    top = roomy = _roomy_limit(shape, listed, count)
+    if max_rank is not None and np.shape(np.asarray(max_rank)) == ():
+        top = tuple(min(length, options.check_count("max_rank", max_rank)) for length in shape)
+    elif max_rank is not None:
         top = options.check_rank(max_rank, shape, "max_rank")
+    elif room_for(shape, least := tuple(min(n, _FIRST_LIMITS[0]) for n in shape), listed, 1).quick:
+        top = least  # its program will serve the fit too
     while True:
-        model, run = Model(rank=top, noise=trial.model.noise), place.runner(report)
-        job = prepare(replace(trial, model=model), place).placed(run)
-        found = RankSelection(*prune(run, *job.task))
+        run = place.runner(report)
+        pruner = Pruner(run, *prepare(trial.at_rank(top), place).placed(run).task)
+        if (
+            max_rank is None
+            and sum(top) < sum(roomy)
+            and any(pruner.crowded() & np.less(top, shape))
+        ):
+            top = roomy
+            continue
+        path, signed = pruner.path()
+        found = RankSelection(*path)
         capped = [r == most < length for r, most, length in zip(found.rank, top, shape)]
         higher = tuple(
             min(2 * r, n, _LAST_LIMIT) if c else r for r, n, c in zip(top, shape, capped)
         )
-        if max_rank is not None or higher == top:
+        if max_rank is not None or higher == top or math.prod(higher) > _LARGEST_CORE:
             break
         top = higher
     if any(capped):
         warn(
             f"the chosen rank {found.rank} is at the limit of the search, {top}, so a higher one "
-            "may fit better; call select_rank with a higher max_rank"
+            "may fit better; call select_rank with a higher max_rank",
+            of_rank=True,
         )
-    return found
+    return found, signed
 
 
 def select_rank(
     data: Data,
     *,
     mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     noise: str | Noise = "gaussian",
+    smooth: options.Smooth = "auto",
     max_rank: Rank | None = None,
     seed: options.Seed = 0,
     progress: Progress = None,
     mesh: Mesh | None = None,
     max_memory: float | None = None,
 ) -> RankSelection:
-    """The least rank whose held-out loss is within two standard errors of the best.
+    """The least rank whose held-out loss is as good as the best.
 
-    `max_rank` is one number or one per mode. Without it the search starts from 8, and doubles up
-    to 32 in the modes that need it. The other arguments are `fit`'s.
+    `max_rank` is one number or one per mode. Without it the search starts from 8 to 32, as the
+    data allow, and doubles up to 64 in the modes that need it. The other arguments are `fit`'s.
     """
-    trial = Trial(as_labelled(data), mask, Model.of({**locals(), "rank": "auto"}), seed)
+    trial = Trial.of(as_labelled(data), mask, Model.of({**locals(), "rank": "auto"}), seed)
     with placement(mesh, max_memory) as place, progress_bar(progress) as report:
-        return choose_rank(trial, max_rank, place, report)
+        trial = trial.with_noise(first_noise(trial)) if options.is_auto(noise) else trial
+        return choose_rank(trial, max_rank, place, report)[0]

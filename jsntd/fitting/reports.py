@@ -9,7 +9,10 @@ from jsntd.admm.problem import Problem
 from jsntd.data.readings import Summary
 from jsntd.fitting.result import Result
 from jsntd.fitting.warning import ConvergenceWarning, warn
+from jsntd.tuning.search import Outcome
 
+_NEGATIVE = 0.25  # a mean below this share of the mean size is more than noise about a signal
+_THIN = 3.0  # observations for each unknown
 _INFEASIBLE = 1e-2  # relative; less is within what `Paper`'s tolerance leaves
 
 
@@ -32,15 +35,32 @@ def warn_of_gaps(problem: Problem, summary: Summary, prefix: str = "") -> None:
     for mode in problem.free_modes:
         if len(empty := np.flatnonzero(~summary.seen[mode])):
             warn(
-                f"{prefix}mode {mode} has no observation in slice {_listed(empty)}; nothing can be "
-                "learned of such a slice, so do not trust its estimate, or leave it out"
+                f"{prefix}mode {mode} has no observation in slice {_listed(empty)}; such a slice "
+                "is guessed from its neighbours if the mode is ordered, and else from the mean"
             )
-    count = summary.count if problem.data.zero_weight is None else math.prod(problem.data.shape)
-    if count < problem.unknowns:
+    count = summary.count if problem.data.zero_weight is None else math.prod(map(len, summary.seen))
+    if count < (unknowns := round(float(problem.unknowns))):
         warn(
-            f"{prefix}fewer observations ({count:,}) than unknowns ({problem.unknowns:,}), so the "
+            f"{prefix}fewer observations ({count:,}) than unknowns ({unknowns:,}), so the "
             "data do not determine the fit; use a lower rank"
         )
+
+
+def warn_of_lag(outcome: Outcome, result: Result, summary: Summary, prefix: str = "") -> None:
+    """Warn of a fit that predicted its held-out entries worse than main effects, and guess why."""
+    if not outcome.lag:
+        return
+    unknowns = result.core.size + sum(matrix.size for matrix in result.matrices)
+    if summary.total < _NEGATIVE * summary.size:
+        cause = "the signal seems negative, which this model cannot be; add a constant to the data"
+    elif summary.count < _THIN * unknowns:
+        cause = "there seem to be too few observations for this rank; use a lower one, or 'auto'"
+    else:
+        cause = "the likelihood may not suit the data; try noise='auto', or leave out settings"
+    warn(
+        f"{prefix}the fit predicts held-out entries worse than main effects do, with "
+        f"{float(outcome.lag):.3g} times their loss: {cause}"
+    )
 
 
 def warn_of_outcomes(results: Sequence[Result], batch: bool) -> None:

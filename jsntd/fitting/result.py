@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jsntd.data.entries import Entries, check_indices
-from jsntd.data.inputs import Data, as_labelled, checked_mask
+from jsntd.data.inputs import Data, aligned, as_labelled, checked_mask
 from jsntd.data.labelled import Labelled, check_same_labels, wrap
 from jsntd.data.listed import predict
 from jsntd.extras import require
@@ -76,7 +76,7 @@ class Result(Decomposition):
         xp = library(raw, mask, estimate)
         gaps = xp.isnan(xp.asarray(raw)) | np.ma.getmask(raw)
         if mask is not None:
-            gaps |= ~checked_mask(mask, self.shape)
+            gaps |= ~checked_mask(aligned(mask, source, "mask"), self.shape)
         filled = xp.where(gaps, estimate, xp.asarray(raw))
         if traced(filled):
             return filled

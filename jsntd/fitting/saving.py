@@ -11,7 +11,7 @@ from jsntd.data.labelled import own_labels
 from jsntd.fitting.decomposition import Decomposition
 from jsntd.noise import saved
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_KEY = "jsntd_format"
 OPTIONAL = ("core_sparsity", "held_out_loss", "agreement", "infeasibility")
 
@@ -32,6 +32,10 @@ def _arrays(result: Decomposition) -> dict[str, np.ndarray]:
         "ridge": float(result.ridge),
         "penalty": result.penalty,
         **{name: float(value) for name, value in optional.items() if value is not None},
+        "smoothness": np.asarray(result.smoothness, float),
+        **{f"slice_scales_{mode}": scales for mode, scales in enumerate(result.slice_scales)},
+        **{f"row_priors_{mode}": pair for mode, pair in enumerate(result.row_priors or ())},
+        "dispersion": float(result.dispersion),
         "status": Status(result.status).name.lower(),
         **{f"history_{name}": steps for name, steps in result.history._asdict().items()},
         # Last, so that an archive whose directory has lost its end cannot pass for a whole one.

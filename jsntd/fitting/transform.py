@@ -1,47 +1,28 @@
 """The factor rows of new slices, with the rest of a model held."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
-from jsntd.admm.default import Default
-from jsntd.admm.factors import update_factor
-from jsntd.admm.problem import Problem
-from jsntd.admm.state import State, Status
-from jsntd.admm.target import Target
+from jsntd.admm.new_rows import NewRows
+from jsntd.admm.state import Status
 from jsntd.data.entries import Entries
-from jsntd.data.inputs import Data, as_labelled, working_dtype
+from jsntd.data.inputs import Data, aligned, as_labelled, working_dtype
 from jsntd.data.labelled import check_same_labels, wrap_factor
-from jsntd.data.readings import Readings, checked_readings
+from jsntd.data.readings import checked_readings
 from jsntd.fitting.decomposition import Decomposition
 from jsntd.fitting.model import Model, build_problem
 from jsntd.fitting.warning import ConvergenceWarning, warn
 from jsntd.noise import check_noise, likelihood
+from jsntd.pytrees import array
+from jsntd.running.buckets import room_for
 from jsntd.running.mesh import no_ambient_mesh
 from jsntd.running.runner import HostRunner
 from jsntd.tuning.start import first_state
 
 _TOL = 1e-4
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _NewRows(Default):
-    """Updates one factor under the prior of the model's own rows; a few new ones teach none."""
-
-    precision: Array | np.ndarray
-
-    def update_blocks(self, problem: Problem, state: State, target: Target) -> State:
-        (mode,), shrinkage, size = problem.free_modes, state.inner.shrinkage, len(self.precision)
-        ridge = shrinkage.row_ridge.at[mode, :size, :size].set(self.precision / target.dispersion)
-        state = replace(
-            state, inner=state.inner._replace(shrinkage=shrinkage._replace(row_ridge=ridge))
-        )
-        rows, _ = update_factor(problem, state, state.factors, target, mode)
-        return replace(state, factors=(*state.factors[:mode], rows, *state.factors[mode + 1 :]))
+_ROUGH_STEPS = 10  # of least squares, which bring the weights near enough for the likelihood
 
 
 def _mode_number(result: Decomposition, mode: int | str) -> int:
@@ -54,18 +35,22 @@ def _mode_number(result: Decomposition, mode: int | str) -> int:
     return mode % order
 
 
-def _lengthened(readings: Readings, mode: int, length: int) -> Readings:
-    """With empty slices added, since a mode may not be shorter than its rank."""
-    shape = (*readings.shape[:mode], length, *readings.shape[mode + 1 :])
-    if readings.entries is not None:
-        return replace(readings, shape=shape)
-    widths = [(0, new - old) for new, old in zip(shape, readings.shape)]
-    return Readings(np.pad(readings.values, widths), np.pad(readings.observed, widths), shape)
+def _row_priors(result: Decomposition, mode: int) -> np.ndarray:
+    """The fit's own or, for a model saved without them, a ridge from the spread of its rows."""
+    if result.row_priors is not None:
+        return result.row_priors[mode]
+    moments = result.matrices[mode].T.astype(float) @ result.matrices[mode] / result.shape[mode]
+    moments += (1e-4 * moments.max() or 1) * np.eye(len(moments))
+    return np.stack([result.ridge * np.linalg.inv(moments), 0 * moments])
 
 
-def _row_precision(factor: np.ndarray, ridge: float) -> np.ndarray:
-    moments = factor.T.astype(float) @ factor / len(factor)
-    return ridge * np.linalg.inv(moments + (1e-4 * moments.max() or 1) * np.eye(len(moments)))
+def _updates(result: Decomposition, mode: int, shape: tuple[int, ...]) -> NewRows:
+    variances = np.ones((len(shape), max(shape)))
+    for other, scales in enumerate(result.slice_scales):
+        if other != mode:
+            variances[other, : len(scales)] = scales**2
+    parts = result.matrices[mode], *_row_priors(result, mode), variances, result.dispersion
+    return NewRows(*(array(part, working_dtype(result.core)) for part in parts))
 
 
 def transform(result: Decomposition, new_data: Data, mode: int | str, mask: Any) -> Any:
@@ -92,8 +77,8 @@ def transform(result: Decomposition, new_data: Data, mode: int | str, mask: Any)
     check_same_labels(source, dims and dims[:mode] + dims[mode + single :], held)
 
     count, own, dtype = data.shape[mode], result.matrices[mode], working_dtype(result.core)
+    mask = mask if single else aligned(mask, source, "mask")
     readings = checked_readings(data, mask, likelihood(check_noise(result.noise)))
-    readings = _lengthened(readings, mode, max(count, result.rank[mode]))
     factors = list(result.matrices)
     factors[mode] = np.tile(own.mean(0), (readings.shape[mode], 1))
     fixed: list[int | str] = ["core", *(k for k in range(len(factors)) if k != mode)]
@@ -103,16 +88,19 @@ def transform(result: Decomposition, new_data: Data, mode: int | str, mask: Any)
         sparsity=result.sparsity,
         penalty=result.penalty,
         ridge=0,
+        smooth=False,
         tol=_TOL,
         init=(result.core, factors),
         fixed=fixed,
-        method=_NewRows(_row_precision(own, result.ridge).astype(dtype)),
+        method=_updates(result, mode, readings.shape),
     )
-    summary, run = readings.summary(), HostRunner()
+    listed = None if readings.entries is None else len(readings.values)
+    quick = room_for(readings.shape, result.rank, listed, 1).quick
+    summary, run = readings.summary(), HostRunner(quick=quick)
     problem = build_problem(readings, model, dtype, summary)
     with no_ambient_mesh():
-        problem = replace(problem, data=run.place(problem.data))
-        rough = problem.with_settings(rough=True, sparsity=0, max_iter=10)
+        problem = replace(problem, data=run.place(problem.data)).with_settings(uneven=True)
+        rough = problem.with_settings(rough=True, sparsity=0, max_iter=_ROUGH_STEPS)
         state = run.stage("transform", rough, run(first_state, problem, np.uint32(0)))
         state = run.fetch(run.stage("transform", problem, state))
     if (status := Status(int(state.status))) != Status.CONVERGED:

@@ -53,6 +53,20 @@ def _members(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
     return {name.removesuffix(".npy"): member(name) for name in archive.namelist()}
 
 
+def _learned(arrays: Mapping[str, np.ndarray], matrices: list[np.ndarray]) -> dict[str, Any]:
+    """The fields that format 2 added. A model of format 1 had one noise level and no smoothness."""
+    if arrays[VERSION_KEY] == 1:
+        return {}
+    sizes = list(enumerate(matrix.shape for matrix in matrices))
+    priors = (_field(arrays, f"row_priors_{k}", "f", 2, r, r) for k, (_, r) in sizes)
+    return {
+        "smoothness": tuple(_field(arrays, "smoothness", "f", len(sizes)).tolist()),
+        "slice_scales": tuple(_field(arrays, f"slice_scales_{k}", "f", n) for k, (n, _) in sizes),
+        "row_priors": tuple(priors) if "row_priors_0" in arrays else None,
+        "dispersion": _field(arrays, "dispersion", "f"),
+    }
+
+
 def _result(arrays: Mapping[str, np.ndarray]) -> Result:
     order = max(2, np.ndim(arrays.get("core", 0)))
     core = _field(arrays, "core", "fiu", *[None] * order)
@@ -85,6 +99,7 @@ def _result(arrays: Mapping[str, np.ndarray]) -> Result:
         coords=coords,
         from_xarray=_field(arrays, "from_xarray", "b") and _has_xarray(),
         **{name: _field(arrays, name, "f") for name in OPTIONAL if name in arrays},
+        **_learned(arrays, matrices),
     )
 
 

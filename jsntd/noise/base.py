@@ -24,6 +24,7 @@ class Noise:
         pole: whether the loss may be infinite at a mean of zero.
         rescales: whether `in_units` can follow a change of the data's unit.
         multiplier: whether `quadratic` carries a multiplier for every entry.
+        uneven: whether slices can differ in how noisy they are, which a fit then estimates.
         robust: whether the loss bears gross errors, so that the start must too.
         kinked: whether the loss has no slope where x = y.
         sums_zeros: whether its sums over unlisted zeros have closed forms.
@@ -36,6 +37,7 @@ class Noise:
     pole: ClassVar[bool] = True
     rescales: ClassVar[bool] = False
     multiplier: ClassVar[bool] = True
+    uneven: ClassVar[bool] = False
     robust: ClassVar[bool] = False
     kinked: ClassVar[bool] = False
     sums_zeros: ClassVar[bool] = False
@@ -91,6 +93,14 @@ class Noise:
         """The loss of a held-out entry. It must not depend on a parameter that is estimated."""
         return self.loss(x, y)
 
+    def deviation(self, fit: Fit) -> tuple[Array, Array]:
+        """Each entry's squared residual over its variance, and the least mean they can have."""
+        return fit.residual**2 / self.variance(fit.rate()), 0 * fit.scale
+
+    def weigh(self, root: Array) -> Array:
+        """How much the `score` of an entry counts, if its noise is smaller by the factor `root`."""
+        return root**2
+
     def zeros_score(self, unlisted: Unlisted) -> Array:
         """The sum of `score` over unlisted zeros, for a model that `sums_zeros`."""
         raise NotImplementedError
@@ -111,7 +121,7 @@ class Noise:
         up, down = (noise.loss(at + side * scale, at) - noise.loss(at, at) for side in (1, -1))
         rise = jnp.where(jnp.isfinite(up), up, down)
         curvature = jnp.where(jnp.isfinite(rise) & (rise > 0), 2 * rise, 1) / scale**2
-        dispersion = fit.total(curvature * (fit.y - fit.mean) ** 2) / fit.size * fit.inflation
+        dispersion = fit.total(curvature * fit.residual**2) / fit.size * fit.inflation
         dispersion = jnp.maximum(dispersion, jnp.finfo(scale.dtype).eps)
         # Twice the curvature: a one-sided loss overshoots at less.
         weight, pull, dual = noise.proximal_step(fit, fit.dual, 2 * curvature)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-_RATE_FLOOR = 0.1  # of the mean, added to a rate: keeps 1 / rate finite
+_RATE_FLOOR = 0.1  # of the level, added to a rate: keeps 1 / rate finite
 _ROUGH_RATE_FLOOR = 0.3  # higher while the rates are rough, and may be negative
 
 
@@ -32,16 +32,19 @@ class Fit:
     """The iterate at the stored entries, in multiples of `unit`.
 
     Attributes:
-        y, mean: the data, and the Tucker tensor there.
+        y, mean: the data, and the estimate there.
+        trust: each entry's relative precision. The solver applies it to the quadratic.
+        residual: y - mean, times the root of that.
         total: sums its argument over the observed entries.
         size, squares: the number of observations and their squared residuals, zeros included.
         inflation: a fit absorbs part of the noise, so its residuals understate it by this.
-        level: the size of the data's mean.
+        level: the size of the data around each entry.
         magnitude: the size of a typical entry, zeros included.
         mean_square: of the stored data.
         quantum: the size of one count.
-        scale: the last step's `Quadratic.scale`.
+        scale, parameter: the last step's; see `Quadratic`.
         estimate: whether the model's parameter is to follow the residuals.
+        frozen: whether the step may depend on no sum over entries, as in `transform`.
         dual: the last step's multiplier; None asks for the loss's own slope instead.
         stiffness: how many times its curvature a multiplier's penalty has grown to.
         rough, signed, wary: the stage; see `admm.problem.Settings`.
@@ -49,6 +52,8 @@ class Fit:
 
     y: Array
     mean: Array
+    trust: Array
+    residual: Array
     total: Callable[[Array], Array]
     size: Array
     squares: Array
@@ -60,7 +65,9 @@ class Fit:
     unit: Array
     quantum: Array
     scale: Array
+    parameter: Array
     estimate: Array
+    frozen: bool
     dual: Array | None
     stiffness: Array
     first: Array
@@ -77,7 +84,7 @@ class Fit:
         return self.floored(jnp.sqrt(self.squares / self.size * self.inflation))
 
     def raised(self, share: float | Array) -> Array:
-        """The fit raised by a share of the data's mean, for losses that are infinite at zero."""
+        """The fit raised by a share of the level, for losses that are infinite at zero."""
         return jnp.maximum(self.mean, 0) + share * self.level
 
     def rate(self, rough: Array | bool | None = None) -> Array:
@@ -88,7 +95,7 @@ class Fit:
     def total_loss(self, loss: Callable[[Array, Array], Array]) -> Array:
         """A rough fit may leave the loss's domain, and any fit may touch its edge."""
         losses = loss(self.raised(1e-6), self.y)
-        return self.total(jnp.where(self.rough | jnp.isinf(losses), 0, losses))
+        return self.total(jnp.where(self.rough | jnp.isinf(losses), 0, losses) * self.trust)
 
 
 class Quadratic(NamedTuple):

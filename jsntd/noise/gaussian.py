@@ -22,7 +22,7 @@ class Gaussian(Noise):
 
     parameter = "sigma"
     pole = multiplier = False
-    rescales = sums_zeros = True
+    rescales = sums_zeros = uneven = True
 
     def __post_init__(self) -> None:
         check_scale("sigma", self.sigma)

@@ -15,6 +15,8 @@ from jsntd.noise.registry import register_noise
 
 _TRIM = 4.0  # scales beyond which a residual counts no further towards the scale
 _WARY = 5.0  # and at which a wary start halves its weight
+_ROUNDED = 0.25  # scales within which the kink is rounded; it costs 4% in error at large samples
+_EAGER = 0.65  # of the majorant's weight: near the Fisher information, and above a half to descend
 _OUTLIER_ROOM = 30.0  # gross errors inflate the data's unit, so the scale may go lower
 
 
@@ -26,8 +28,8 @@ class Laplace(Noise):
     scale: Any = None
 
     parameter = "scale"
-    pole = False
-    rescales = robust = kinked = True
+    pole = multiplier = False
+    rescales = robust = kinked = uneven = True
 
     def __post_init__(self) -> None:
         check_scale("scale", self.scale)
@@ -51,20 +53,27 @@ class Laplace(Noise):
     def score(self, x: Array, y: Array) -> Array:
         return jnp.abs(x - y)
 
+    def weigh(self, root: Array) -> Array:
+        return root
+
     def nats_per_score(self, unit: float) -> float:
         return 1 / float(self.scale)
 
     def quadratic(self, fit: Fit) -> Quadratic:
-        """The step is taken at the estimated scale, and the gain converts to the stated one."""
-        sizes = jnp.abs(fit.y - fit.mean)
+        """Reweighted least squares on the loss with its kink rounded: its Moreau envelope.
+
+        The step is taken at the estimated scale, and the gain converts to the stated one.
+        """
+        sizes = jnp.abs(fit.residual)
         scale = fit.total(jnp.minimum(sizes, _TRIM * fit.scale)) / fit.size / (1 - math.exp(-_TRIM))
         scale = fit.floored(_OUTLIER_ROOM * scale * jnp.sqrt(fit.inflation)) / _OUTLIER_ROOM
-        penalty = jnp.where(fit.rough, 0.5, 1) / scale**2
-        # Plain least squares overfits unless it is shrunk for the whole of its residuals.
-        penalty = jnp.where(fit.signed & ~fit.wary, fit.spread() ** -2, penalty)
-        penalty /= jnp.where(fit.wary, 1 + (sizes / (_WARY * scale)) ** 2, 1)
-        dual = None if fit.dual is None else fit.dual * (fit.scale / scale)
-        weight, pull, dual = self.at(scale).proximal_step(fit, dual, penalty)
         stated = self.working(fit.estimate, scale).scale
+        scale = jnp.where(fit.frozen, stated, scale)
+        # Plain least squares overfits unless it is shrunk for the whole of its residuals.
+        plain = jnp.where(fit.signed & ~fit.wary, fit.spread() ** -2, 0.5 / scale**2)
+        plain /= jnp.where(fit.wary, 1 + (sizes / (_WARY * scale)) ** 2, 1)
+        majorant = 1 / (scale * jnp.maximum(sizes, _ROUNDED * scale))
+        weight = jnp.where(fit.rough, plain, _EAGER * majorant)
+        pull = weight * fit.mean + jnp.where(fit.rough, plain, majorant) * (fit.y - fit.mean)
         loss = fit.total(sizes) / stated + fit.size * (jnp.log(stated) + jnp.log(fit.unit))
-        return Quadratic(weight, pull, scale / stated, scale / stated, scale, scale, loss, dual)
+        return Quadratic(weight, pull, scale / stated, scale / stated, scale, scale, loss)

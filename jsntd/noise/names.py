@@ -3,11 +3,21 @@
 import jax
 
 from jsntd.noise.base import Noise
+from jsntd.noise.bernoulli import Bernoulli
+from jsntd.noise.gamma import Gamma
 from jsntd.noise.gaussian import Gaussian
 from jsntd.noise.laplace import Laplace
+from jsntd.noise.negative_binomial import NegativeBinomial
 from jsntd.noise.poisson import Poisson
 
-NAMED: dict[str, type[Noise]] = {"gaussian": Gaussian, "laplace": Laplace, "poisson": Poisson}
+NAMED: dict[str, type[Noise]] = {
+    "gaussian": Gaussian,
+    "laplace": Laplace,
+    "poisson": Poisson,
+    "bernoulli": Bernoulli,
+    "negative_binomial": NegativeBinomial,
+    "gamma": Gamma,
+}
 
 
 def check_noise(noise: str | Noise) -> Noise:
@@ -15,7 +25,8 @@ def check_noise(noise: str | Noise) -> Noise:
     if isinstance(noise, str):
         if noise.lower() not in NAMED:
             raise ValueError(
-                f"unknown noise {noise!r}; use one of {', '.join(map(repr, NAMED))}, or an instance"
+                f"unknown noise {noise!r}; use one of {', '.join(map(repr, NAMED))}, "
+                "'auto', or an instance"
             )
         return NAMED[noise.lower()]()
     if isinstance(noise, type):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsntd.noise.base import Noise
+from jsntd.noise.family import Family
 from jsntd.noise.fit import Fit, Quadratic, Unlisted, Zeros
 from jsntd.noise.registry import register_noise
 
@@ -18,11 +18,9 @@ _EVENT_DAMPING = 1.5  # a plain Newton step on -y log t overshoots on the way do
 
 @register_noise
 @dataclass(frozen=True)
-class Poisson(Noise):
+class Poisson(Family):
     """y is a count with mean x."""
 
-    support = (0, np.inf)
-    multiplier = False
     discrete = rescales = sums_zeros = events = True
 
     def loss(self, x: Array, y: Array) -> Array:
@@ -56,15 +54,9 @@ class Poisson(Noise):
         return unit
 
     def quadratic(self, fit: Fit) -> Quadratic:
-        """Fisher scoring. A multiplier would oscillate at low counts."""
-        if fit.unlisted is not None:
-            return self._among_zeros(fit, fit.unlisted)
-        weight, scale = 1 / fit.rate(), fit.spread()
-        pearson = fit.total(weight * (fit.y - fit.mean) ** 2) / fit.size * fit.inflation
-        pearson = jnp.maximum(pearson, fit.floored(0 * pearson) ** 2)
-        dispersion = jnp.maximum(pearson * fit.unit, fit.quantum)
-        loss = fit.total_loss(self.loss) * fit.unit
-        return Quadratic(weight, weight * fit.y, fit.unit, dispersion, scale, scale, loss)
+        if fit.unlisted is None:
+            return super().quadratic(fit)
+        return self._among_zeros(fit, fit.unlisted)
 
     def _among_zeros(self, fit: Fit, unlisted: Unlisted) -> Quadratic:
         """Counts among unlisted zeros, by a damped Newton step; rough stages use least squares.

@@ -1,6 +1,6 @@
 """Ridge penalties on the blocks, learned by variational Bayes.
 
-The rows of each factor have a Gaussian prior whose covariance is learned, and the core has one
+The rows of each factor have a learned Gaussian prior (see `rows`), and the core has one
 whose variance is a product over modes. Each block is also fitted against the others' posterior
 second moments, not their point values. All of it is diagonal in the higher-order SVD basis of
 the current tensor, so it does not depend on which nonnegative basis the factors are in. Strong
@@ -17,6 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jsntd.priors.rows import RowPrior, flat_rows, update_rows
+from jsntd.priors.slices import Slices
 from jsntd.tensor import (
     Factors,
     along,
@@ -28,6 +30,7 @@ from jsntd.tensor import (
     marginal,
     mode_inner,
     outer,
+    sandwich,
     stack,
     tucker,
     unstack,
@@ -42,20 +45,21 @@ class Shrinkage(NamedTuple):
 
     Attributes:
         covariance: of a typical row of each factor, at temperature 1.
-        row_ridge: the ridge matrix of every row.
-        row_blur: a further one, in proportion to the row's weight, for the other blocks' doubt.
+        rows: the prior on the rows.
+        row_blur: a further ridge, in proportion to the row's weight, for the other blocks' doubt.
         variance: each mode's part of the core's prior variance, strongest component first.
+        freedom: about how many unknowns the data decide, and not the priors.
     """
 
     covariance: Array
-    row_ridge: Array
+    rows: RowPrior
     row_blur: Array
     variance: Array
+    freedom: Array
 
-    def on_rows(self, mode: int, size: int, weights: Array) -> Array:
-        """(r, r, n): what the prior adds to the normal equations of one factor's rows."""
-        ridge, blur = (m[mode, :size, :size, None] for m in (self.row_ridge, self.row_blur))
-        return ridge + blur * weights[None, None]
+    def blur(self, mode: int, rank: int, weights: Array) -> Array:
+        """(r, r, n): what the other blocks' doubt adds to the equations of one factor's rows."""
+        return self.row_blur[mode, :rank, :rank, None] * weights[None, None]
 
     def doubt(self, rows: Array) -> Array:
         """Each factor's summed row covariances: what its Gram matrix lacks of its second moment."""
@@ -65,9 +69,10 @@ class Shrinkage(NamedTuple):
         """The same priors for factors multiplied by `change`, whose inverse is `inverse`."""
         return Shrinkage(
             einsum("kia,kij,kjb->kab", change, self.covariance, change),
-            einsum("kai,kij,kbj->kab", inverse, self.row_ridge, inverse),
+            self.rows.rebased(inverse),
             einsum("kai,kij,kbj->kab", inverse, self.row_blur, inverse),
             self.variance,
+            self.freedom,
         )
 
 
@@ -116,15 +121,12 @@ class CoreModel(NamedTuple):
         return tucker(self.hessian, self._bases(self.basis**2))
 
 
-def no_shrinkage(core: Array) -> Shrinkage:
+def no_shrinkage(core: Array, factors: Factors) -> Shrinkage:
     """Flat priors and no uncertainty."""
     order, size = core.ndim, max(core.shape)
     zero = jnp.zeros((order, size, size), core.dtype)
-    return Shrinkage(zero, zero, zero, jnp.full((order, size), _FLAT ** (1 / order), core.dtype))
-
-
-def _sandwich(left: Array, middle: Array) -> Array:
-    return einsum("kaj,kbj->kab", left * middle[:, None], left)
+    variance = jnp.full((order, size), _FLAT ** (1 / order), core.dtype)
+    return Shrinkage(zero, flat_rows(stack(factors)), zero, variance, zero[0, 0, 0])
 
 
 def _first(alive: Array) -> Array:
@@ -168,9 +170,11 @@ def update_shrinkage(
     factors: Factors,
     row_weights: Array,
     information: Array,
+    slices: Slices,
     *,
     temperature: Array,
-    rows: Array,
+    smooth: Array,
+    lengths: Array,
     free_core: bool,
 ) -> tuple[Shrinkage, CoreModel]:
     """One EM step on the priors. Columns that are all zero take no part.
@@ -178,15 +182,14 @@ def update_shrinkage(
     Args:
         row_weights: the relative weight of each factor's rows, stacked.
         information: the weighted sum of squares of the fit.
-        rows: (modes, 1): the temperature times the number of rows that are fitted.
+        lengths: (modes, 1): the number of rows that are fitted.
     """
     rank, order, info = core.shape, core.ndim, jnp.finfo(core.dtype)
     stacked = stack(factors)
-    plain = einsum("kia,kib->kab", stacked, stacked)
     grams = einsum("kia,kib->kab", stacked * row_weights[:, :, None], stacked)
     alive = jnp.max(grams, 1) > info.tiny**0.5
     live = _first(alive)
-    spread = jnp.where(alive[:, None] & alive[:, :, None], old.doubt(rows), 0)
+    spread = jnp.where(alive[:, None] & alive[:, :, None], old.doubt(temperature * lengths), 0)
     basis, inverse, turned = _singular_basis(core, grams + spread, alive)
     # The share of each direction's second moment that is in the point value, and the rest.
     parts = einsum("kja,pkab->pkjb", inverse, jnp.stack([grams, spread])) * inverse[None]
@@ -213,14 +216,29 @@ def update_shrinkage(
     point, excess = stack([marginal(both, mode + 1, keep=(0,)) for mode in range(order)]).swapaxes(
         0, 1
     )
-    whitening = lower_inverse(cholesky(plain + spread))
     blur = jnp.where(temperature > 0, gain, 0)
-    precision = gain * (point + excess) + rows
-    new = Shrinkage(
-        covariance=_sandwich(basis, divide(live.astype(core.dtype), precision)),
-        row_ridge=rows[:, :, None] * einsum("kja,kjb->kab", whitening, whitening),
-        row_blur=_sandwich(inverse.swapaxes(1, 2), blur * (excess - odds * point).clip(0)),
-        variance=stack(variance),
+    precision = jnp.where(live, gain * (point + excess), 0)
+    row_prior, doubt = update_rows(
+        old.rows,
+        einsum("kib,kjb->kij", stacked, inverse),
+        inverse,
+        precision,
+        row_weights,
+        slices,
+        temperature=temperature,
+        smooth=smooth,
     )
     ridge = jnp.where(used, prior + blur * rest, 0)
+    # Each pair of a mode's components can trade places with the core, and is not counted twice.
+    decided = jnp.sum(precision * doubt, 1, keepdims=True)
+    freedom = jnp.sum(decided * (lengths - decided).clip(0))
+    if free_core:
+        freedom += jnp.sum(jnp.where(used, divide(gain * share, gain * share + ridge), 0))
+    new = Shrinkage(
+        covariance=sandwich(basis, doubt),
+        rows=row_prior,
+        row_blur=sandwich(inverse.swapaxes(1, 2), blur * (excess - odds * point).clip(0)),
+        variance=stack(variance),
+        freedom=freedom,
+    )
     return new, CoreModel(basis, inverse, ridge, gain + jnp.where(used, prior, 0))

@@ -16,8 +16,13 @@ class Penalty(Protocol):
     def name(self) -> str:
         """What `penalty=` calls it."""
 
-    def on_rows(self, price: Array, grams: Array, right: Array, old: Array) -> tuple[Array, Array]:
-        """The right sides of the rows' normal equations, and the price of each nonzero."""
+    def on_rows(
+        self, price: Array, grams: Array, right: Array, old: Array | None
+    ) -> tuple[Array, Array]:
+        """The right sides of the rows' normal equations, and the price of each nonzero.
+
+        `old` is the factor so far, transposed, or None if its columns' scale is held.
+        """
 
     def on_core(
         self, price: Array, core: Array, slope: Array, diagonal: Array
@@ -31,7 +36,9 @@ class Count:
 
     name: str = "l0"
 
-    def on_rows(self, price: Array, grams: Array, right: Array, old: Array) -> tuple[Array, Array]:
+    def on_rows(
+        self, price: Array, grams: Array, right: Array, old: Array | None
+    ) -> tuple[Array, Array]:
         return right, price
 
     def on_core(
@@ -47,9 +54,13 @@ class Size:
 
     name: str = "l1"
 
-    def on_rows(self, price: Array, grams: Array, right: Array, old: Array) -> tuple[Array, Array]:
+    def on_rows(
+        self, price: Array, grams: Array, right: Array, old: Array | None
+    ) -> tuple[Array, Array]:
         """Each column's l2 norm is held, or the price could be escaped by scaling the core up."""
-        per_error = jnp.sqrt(diagonals(grams).clip(jnp.finfo(old.dtype).tiny))
+        per_error = jnp.sqrt(diagonals(grams).clip(jnp.finfo(right.dtype).tiny))
+        if old is None:
+            return right - price * per_error, 0 * price
         total, squares = (jnp.sum(a, 1, keepdims=True) for a in (per_error * old, old**2))
         return right - price * (per_error - old * divide(total, squares)), 0 * price
 

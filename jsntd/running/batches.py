@@ -12,7 +12,8 @@ import numpy as np
 
 from jsntd.admm.problem import Problem
 from jsntd.data.listed import Listed
-from jsntd.pytrees import lane
+from jsntd.data.observations import Observations
+from jsntd.pytrees import lane, pad_to
 from jsntd.running.mesh import Place, TrialRunner
 from jsntd.running.progress import Report
 from jsntd.running.runner import HostRunner
@@ -45,12 +46,12 @@ def _same_length(problems: list[Problem]) -> list[Problem]:
         return problems
     longest = max(len(problem.data.values) for problem in problems)
 
-    def pad(leaf: np.ndarray) -> np.ndarray:
-        if leaf.ndim == 0:
-            return leaf
-        return np.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, longest - leaf.shape[-1])])
+    def pad(data: Observations) -> Observations:
+        stored = replace(data, lengths=None, zero_weight=None)
+        stored = jax.tree.map(lambda leaf: pad_to(leaf, (*leaf.shape[:-1], longest)), stored)
+        return replace(stored, lengths=data.lengths, zero_weight=data.zero_weight)
 
-    return [replace(problem, data=jax.tree.map(pad, problem.data)) for problem in problems]
+    return [replace(problem, data=pad(problem.data)) for problem in problems]
 
 
 def _shares_config(pool: ThreadPoolExecutor) -> bool:
@@ -65,6 +66,7 @@ def _shares_config(pool: ThreadPoolExecutor) -> bool:
 def run_many(
     tasks: Sequence[tuple[Problem, Plan]],
     needed: float,
+    quick: bool,
     place: Place,
     report: Report | None,
     runners: list[HostRunner] | None = None,
@@ -89,6 +91,7 @@ def run_many(
         else:
             run = HostRunner(size, heed) if mesh is None else TrialRunner(size, heed, mesh=mesh)
             problem, plan = jax.tree.map(_stack, *((problems[i], plans[i]) for i in lanes))
+        run.quick = quick
         if runners is not None and first == 0:
             runners.append(run)
         problem = replace(problem, data=run.place(problem.data))

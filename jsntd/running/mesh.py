@@ -69,6 +69,8 @@ def _specs(tree: Any, stored: PartitionSpec) -> Any:
 
     def spec(node: Any) -> Any:
         whole = jax.tree.map(lambda _: _WHOLE, node)
+        if isinstance(node, Observations) and node.precision is not None:
+            whole = replace(whole, precision=stored)
         if isinstance(node, Listed):
             index = PartitionSpec(None, _AXIS)
             return replace(whole, values=stored, observed=stored, listed=stored, index=index)
@@ -123,7 +125,9 @@ class ShardedRunner(HostRunner):
     stored: PartitionSpec = _WHOLE
 
     def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
-        return compiled(function, over_entries, self.mesh, self.stored)(*arguments)
+        return compiled(function, over_entries, self.mesh, self.stored, quick=self.quick)(
+            *arguments
+        )
 
     def place(self, data: Any) -> Any:
         """Pad this process's part so that every device has an equal share, and hand those out."""
@@ -153,7 +157,7 @@ class TrialRunner(HostRunner):
     mesh: Mesh
 
     def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
-        return compiled(function, _over_trials, self.mesh)(*self.place(arguments))
+        return compiled(function, _over_trials, self.mesh, quick=self.quick)(*self.place(arguments))
 
     def place(self, data: Tree) -> Tree:
         sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))

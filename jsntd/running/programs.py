@@ -48,11 +48,13 @@ def note_shape(problem: object) -> None:
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any] | None:
+def _compiler_options(quick: bool) -> dict[str, Any] | None:
     """XLA's older CPU code generator, where it exists: it compiles a third faster."""
     if jax.default_backend() != "cpu":
         return None
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if quick:
+        options["xla_backend_optimization_level"] = 0
     try:
         jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
     except jax.errors.JaxRuntimeError:
@@ -61,7 +63,10 @@ def _compiler_options() -> dict[str, Any] | None:
 
 
 def compiled(
-    function: Callable[..., Found], transform: Callable[..., Any] | None = None, *settings: Hashable
+    function: Callable[..., Found],
+    transform: Callable[..., Any] | None = None,
+    *settings: Hashable,
+    quick: bool = False,
 ) -> Callable[..., Found]:
     """`function` of pytrees under `jax.jit`, after `transform(function, *settings)` if given."""
 
@@ -73,10 +78,10 @@ def compiled(
         def program(*arguments: object) -> Found:
             return transformed(*arguments)
 
-        return jax.jit(program, compiler_options=_compiler_options())
+        return jax.jit(program, compiler_options=_compiler_options(quick))
 
     def call(*arguments: object) -> Found:
-        key = function, transform, settings, signature(arguments)
+        key = function, transform, settings, quick, signature(arguments)
         with _lock:
             _programs[key] = program = _programs.pop(key, None) or build()
             while len(_programs) > _KEPT:

@@ -43,21 +43,24 @@ class HostRunner(Runner):
 
     Attributes:
         last: the latest state and its settings, from which an interrupted fit is finished.
+        quick: whether to compile quickly, at some cost in running time.
     """
 
     trials: int | None = None
     report: Report | None = None
     last: tuple[State, Settings] | None = None
+    quick: bool = False
 
     def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
-        return compiled(function, None if self.trials is None else jax.vmap)(*arguments)
+        return compiled(function, None if self.trials is None else jax.vmap, quick=self.quick)(
+            *arguments
+        )
 
     def place(self, data: Tree) -> Tree:
         """Move the data to where the computation runs."""
         return jax.device_put(data)
 
     def fetch(self, tree: Tree) -> Tree:
-        """Bring small results to the host."""
         return jax.device_get(tree)
 
     def each(self, value: ArrayLike) -> Array:

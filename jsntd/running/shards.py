@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -33,13 +34,14 @@ def _own_range(mesh: Mesh, length: int) -> slice:
     return slice(min(first * each, length), min((first + len(mesh.local_devices)) * each, length))
 
 
-def _own_entries(data: Entries, mesh: Mesh) -> Entries:
+def _own_entries(data: Entries, weights: Any, mesh: Mesh) -> tuple[Entries, Any]:
     """Each process passes its own entries; if all pass the same ones, they are shared out."""
     marks = from_every_process(mesh, [zlib.crc32(np.ascontiguousarray(data.indices).data)])
     if len(marks) == 1 or len(np.unique(marks)) > 1:
-        return data
+        return data, weights
     own = _own_range(mesh, len(data.values))
-    return Entries(data.indices[own], data.values[own], data.shape, data.unlisted)
+    weights = np.asarray(weights)[own] if np.shape(weights) == data.values.shape else weights
+    return Entries(data.indices[own], data.values[own], data.shape, data.unlisted), weights
 
 
 def _own_slab(data: Data, mesh: Mesh) -> tuple[np.ndarray, int, np.ndarray]:
@@ -62,36 +64,41 @@ class _Slab(Readings):
     split: int
     slices: np.ndarray
 
-    def observations(self, unit: Number, dtype: np.dtype) -> Observations:
-        whole = super().observations(unit, dtype)
+    def observations(self, unit: Number, dtype: np.dtype, shape: tuple[int, ...]) -> Observations:
+        whole = super().observations(unit, dtype, shape)
         assert isinstance(whole, Dense)
         return replace(whole, slices=array(self.slices, np.int32), split=self.split)
 
 
 def _read_own(
-    data: Data, mask: ArrayLike | None, noise: Support, mesh: Mesh
+    data: Data, mask: ArrayLike | None, noise: Support, weights: Any, mesh: Mesh
 ) -> tuple[Readings, Summary]:
     if isinstance(data, Entries):
-        readings = checked_readings(_own_entries(data, mesh), mask, noise)
+        entries, weights = _own_entries(data, weights, mesh)
+        readings = checked_readings(entries, mask, noise, weights)
         return readings, readings.summary()
     slab, mode, rows = _own_slab(data, mesh)
     if isinstance(mask, jax.Array) and not mask.is_fully_addressable:
         raise ValueError("mark the gaps of a global array with NaN, not with mask=")
     if mask is not None:
         mask = checked_mask(mask, data.shape).take(rows, mode)
-    part = checked_readings(slab, mask, noise)
+    if np.ndim(weights) >= len(data.shape) - mode and np.shape(weights)[mode - len(data.shape)] > 1:
+        weights = np.take(weights, rows, mode - len(data.shape))
+    part = checked_readings(slab, mask, noise, weights)
     summary, seen = part.summary(), np.zeros(data.shape[mode], bool)
     seen[rows] = summary.seen[mode]
     summary.seen[mode] = seen
-    return _Slab(part.values, part.observed, data.shape, split=mode, slices=rows), summary
+    return _Slab(
+        part.values, part.observed, data.shape, weights=part.weights, split=mode, slices=rows
+    ), summary
 
 
 def own_part(
-    data: Data, mask: ArrayLike | None, noise: Support, mesh: Mesh
+    data: Data, mask: ArrayLike | None, noise: Support, weights: Any, mesh: Mesh
 ) -> tuple[Readings, Summary]:
     """This process's checked part of the data, and the summary of all parts."""
     try:
-        readings, own = _read_own(data, mask, noise, mesh)
+        readings, own = _read_own(data, mask, noise, weights, mesh)
     except ValueError:
         from_every_process(mesh, [True])  # the others would wait for this process for ever
         raise
@@ -101,4 +108,7 @@ def own_part(
     parts = from_every_process(mesh, np.concatenate([sums, [own.least], *own.seen]))
     count, total, size, squares = parts[:, :4].sum(0)
     seen = np.split(parts[:, 5:].any(0), np.cumsum(readings.shape[:-1]))
-    return readings, Summary(int(count), total, size, squares, parts[:, 4].min(), seen)
+    changes = from_every_process(mesh, own.changes.ravel()).sum(0).reshape(own.changes.shape)
+    if isinstance(data, Entries) and mesh.is_multi_process:
+        changes *= 0  # neighbours may lie with other processes
+    return readings, Summary(int(count), total, size, squares, parts[:, 4].min(), seen, changes)

@@ -3,18 +3,20 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsntd.admm.likelihood import off_zero
+from jsntd.admm.likelihood import local_terms
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.admm.target import unlisted_sums
-from jsntd.data.observations import scatter_uniform
+from jsntd.data.observations import Observations, scatter_uniform
+from jsntd.noise.fit import Unlisted
 
 _SHARE = 0.1  # more would leave the training fit too unlike the last one
 _ENOUGH = 200_000  # held-out entries; more would tell nothing new
-_RATE_FLOOR = 0.02  # of the mean: one count at a rate of zero must not decide a comparison
+_RATE_FLOOR = 0.02  # of the level: one count at a rate of zero must not decide a comparison
 
 
 class Split(NamedTuple):
@@ -40,10 +42,16 @@ class Comparison(NamedTuple):
 
 
 def draw_split(problem: Problem, seed: Array, wanted: Array) -> Split:
-    """Keep nine tenths of the entries, or all if no split is `wanted`. Zeros go by weight."""
-    data = problem.data
+    """Keep nine tenths of the entries, or all if no split is `wanted`. Zeros go by weight.
+
+    Entries go in blocks where the gaps come in blocks: single entries would reward a fit that
+    cannot bridge a missing day.
+    """
+    data, gaps, places = problem.data, problem.gaps, problem.data.coordinates()
     share = jnp.where(wanted, jnp.minimum(_SHARE, _ENOUGH / problem.count), 0)
-    kept = data.observed & (scatter_uniform(seed, data.coordinates(), share.dtype) >= share)
+    blocks = [jax.lax.div(index, extent) for index, extent in zip(places, gaps.extent)]
+    kept = data.observed & (scatter_uniform(seed, places, share.dtype) >= share * (1 - gaps.share))
+    kept &= scatter_uniform(~seed, blocks, share.dtype) >= share * gaps.share
     count = replace(data, observed=kept).count().clip(1)
     return Split(kept, count, None if data.zero_weight is None else 1 - share)
 
@@ -54,19 +62,40 @@ def training(problem: Problem, split: Split) -> Problem:
     return replace(problem, data=data, count=split.size)
 
 
-def compare(problem: Problem, split: Split, new: State, old: State) -> Comparison:
-    """Score two fits on the entries of `problem` that `split` leaves out."""
-    data, noise = problem.data, problem.noise
+class Guess(NamedTuple):
+    """An estimate at the stored entries, and its sums over the held-out zeros, if there are any."""
+
+    stored: Array
+    zeros: Unlisted | None = None
+
+
+def _held(problem: Problem, split: Split) -> Observations:
     weight = None if split.zero_weight is None else 1 - split.zero_weight
-    held = replace(data, observed=data.observed & ~split.observed, zero_weight=weight)
+    data = problem.data
+    return replace(data, observed=data.observed & ~split.observed, zero_weight=weight)
+
+
+def guess(problem: Problem, split: Split, state: State) -> Guess:
+    """What `state` predicts."""
+    fitted = problem.data.model(state.scaled_core, state.factors)
+    zeros = unlisted_sums(_held(problem, split), state.scaled_core, state.factors, fitted)
+    return Guess(fitted + local_terms(problem, state).baseline, zeros)
+
+
+def compare_guesses(
+    problem: Problem, split: Split, judge: State, new: Guess, old: Guess
+) -> Comparison:
+    """Score two estimates on the entries that `split` leaves out, with the noise of `judge`."""
+    held, local = _held(problem, split), local_terms(problem, judge)
+    noise = problem.noise.working(problem.estimate_noise, judge.parameter)
     count = held.count()
 
-    def losses(state: State) -> tuple[Array, Array, Array]:
-        fitted = data.model(state.scaled_core, state.factors)
-        stored = noise.score(off_zero(problem, fitted, _RATE_FLOOR), data.values)
-        if (zeros := unlisted_sums(held, state.scaled_core, state.factors, fitted)) is None:
+    def losses(found: Guess) -> tuple[Array, Array, Array]:
+        mean = found.stored.clip(0) + _RATE_FLOOR * local.level if noise.pole else found.stored
+        stored = noise.score(mean, held.values) * noise.weigh(local.root)
+        if found.zeros is None:
             return stored, 0 * count, count.clip(1)
-        return stored, noise.zeros_score(zeros), (count + zeros.size).clip(1)
+        return stored, noise.zeros_score(found.zeros), (count + found.zeros.size).clip(1)
 
     (stored, unlisted, size), (old_stored, old_unlisted, _) = losses(new), losses(old)
     # Outside a loss's domain a fit is as bad as can be, but two such fits still tie.
@@ -76,3 +105,8 @@ def compare(problem: Problem, split: Split, new: State, old: State) -> Compariso
         (held.total(gap) + unlisted - old_unlisted) / size,
         jnp.sqrt(held.total(gap**2)) / size,
     )
+
+
+def compare(problem: Problem, split: Split, new: State, old: State) -> Comparison:
+    """Score two fits on the entries of `problem` that `split` leaves out."""
+    return compare_guesses(problem, split, old, *(guess(problem, split, s) for s in (new, old)))

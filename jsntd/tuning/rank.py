@@ -1,25 +1,34 @@
-"""The choice of rank: fit one that is too high, then prune its weakest components."""
+"""The choice of rank: fit one that is too high, then cut the components that matter least."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsntd.admm.baseline import signal_ranks
+from jsntd.admm.default import small, with_duals
+from jsntd.admm.gauge import first_columns
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State, Status
-from jsntd.tensor import marginal, outer, stack
-from jsntd.tuning.holdout import compare, draw_split, training
+from jsntd.pytrees import array
+from jsntd.tuning.holdout import Comparison, Split, compare, draw_split, training
 from jsntd.tuning.runner import Runner
-from jsntd.tuning.search import Plan
-from jsntd.tuning.start import cleaned, find_subspaces, first_state
+from jsntd.tuning.search import Plan, Signed, adaptive, curbed
+from jsntd.tuning.start import first_fit, signed_problem
 
-_REFIT = {"signed": True, "rough": True, "ridge": 0.5, "max_iter": 8, "precision": 0.05}
-_CLEARLY_WORSE = 4.0  # standard errors, at which pruning stops
-_NO_WORSE = 2.0  # and within which the smaller rank is taken
-_ROUNDING = 1e-7  # held-out losses closer than this share of the data's mean square are equal
+_REFIT = {"max_iter": 6, "precision": 0.05}
+_LEAST_RIDGE = 0.5  # with less, components of pure noise would linger
+_NO_WORSE = 2.0  # standard errors within which the smaller rank may be taken
+_HARMLESS = 0.25  # of the tolerance, within which several modes are cut at once
+_SLIGHT, _FEW = (
+    0.002,
+    8.0,
+)  # a share of the loss, and so many entries' worth, that no user would miss
+_BEYOND_NOISE = 1.5  # times the largest energy that noise gives a component
+_ROUNDING = 1e-7  # held-out losses closer than this share of the signal's square are equal
+_BOLDEST, _FINEST = 4, 12  # a cut takes between these fractions of a mode's components
 
 
 class Path(NamedTuple):
@@ -31,55 +40,108 @@ class Path(NamedTuple):
     errors: np.ndarray
 
 
-def _strengths(state: State) -> Array:
-    """The energy of each component. Signed factors are orthogonal, so energies add."""
-    squares = state.scaled_core**2 * outer([jnp.sum(a**2, 0) for a in state.factors])
-    return stack([marginal(squares, mode) for mode in range(squares.ndim)])
+def _cut(
+    problem: Problem, split: Split, state: State, ranks: Array, other: State
+) -> tuple[State, Comparison]:
+    """`state` with only its strongest components, scored against `other`.
+
+    Signed factors are sorted by strength, and a lower rank needs no new program.
+    """
+    state = first_columns(problem, state, ranks)
+    return state, compare(problem, split, state, other)
 
 
-def _pruned(state: State, keep: Array) -> State:
-    """Zero columns take no part in a step, so a lower rank needs no new program."""
-    kept = [row[:size] for row, size in zip(keep, state.scaled_core.shape)]
-    factors = tuple(factor * row[None] for factor, row in zip(state.factors, kept))
-    mask = jax.vmap(jnp.diag)(keep)
-    inner = state.inner._replace(shrinkage=state.inner.shrinkage.rebased(mask, mask))
-    return replace(state, scaled_core=state.scaled_core * outer(kept), factors=factors, inner=inner)
+class Pruner:
+    """Cuts, refits and scores signed fits on one split."""
 
+    def __init__(self, run: Runner, problem: Problem, plan: Plan) -> None:
+        self.run, self.problem = run, adaptive(problem)
+        self.split = run(draw_split, self.problem, plan.split_seed, run.each(True))
+        train = training(self.problem, self.split)
+        state = first_fit(run, train, plan.start_seed, True)
+        signed = signed_problem(run, train, state)
+        self.first, self.ridge = curbed(
+            run, self.problem, self.split, signed, state, run.each(True)
+        )
+        self.train = signed.with_settings(ridge=self.ridge.clip(_LEAST_RIDGE), **_REFIT)
+        self.ties = _ROUNDING * float(self.first.inner.slices.level) ** 2
 
-def _next_rank(rank: tuple[int, ...], strengths: np.ndarray) -> tuple[int, ...]:
-    """Less its weakest component, or a twelfth of them where there are many."""
-    lower = list(rank)
-    for _ in range(max(1, sum(rank) // 12 - 1)):
-        weakest = [row[r - 1] if r > 1 else np.inf for row, r in zip(strengths, lower)]
-        lower[int(np.argmin(weakest))] -= 1
-    return tuple(lower)
+    def score(
+        self, state: State, ranks: np.ndarray, other: State
+    ) -> tuple[State, float, float, float]:
+        """The cut state, its loss, its excess over `other` less rounding, and the error of that."""
+        state, score = self.run(_cut, self.problem, self.split, state, ranks, other)
+        loss, excess, error = map(float, jax.device_get(score))
+        return state, loss, excess - self.ties, error
 
-
-def prune(run: Runner, problem: Problem, plan: Plan) -> Path:
-    """Fit signed blocks at the problem's rank, then drop components while that does no harm."""
-    rank, split = problem.rank, run(draw_split, problem, plan.split_seed, run.each(True))
-    train = training(problem, split)
-    state = best = find_subspaces(run, train, run(first_state, train, plan.start_seed))
-    if problem.noise.robust:
-        train = replace(train, data=run(cleaned, train.data, state))
-    chosen, ties = rank, _ROUNDING * float(problem.mean_square)
-    rows: list[tuple[tuple[int, ...], float, float]] = []
-    while True:
-        state = run.stage("rank", train.with_settings(**_REFIT), state)
+    def refit(self, state: State, ranks: np.ndarray) -> State:
+        state = with_duals(self.score(state, ranks, state)[0], self.first)
+        state = self.run.stage("rank", replace(self.train, ranks=array(ranks, np.int32)), state)
         if jax.device_get(state.status) == Status.NON_FINITE:
             raise ValueError(f"no rank can be chosen: {Status.NON_FINITE.message}")
-        loss, excess, error = map(float, jax.device_get(run(compare, problem, split, state, best)))
-        if not rows or excess <= _NO_WORSE * error + ties:
-            chosen = rank
-        if not rows or excess <= 0:
-            best = state
-        rows.append((rank, loss, error))
-        if max(rank) == 1 or (len(rows) > 1 and excess > _CLEARLY_WORSE * error + ties):
-            break
-        strengths = jax.device_get(run(_strengths, state))
-        place = np.argsort(np.argsort(-strengths, 1, kind="stable"), 1)
-        rank = _next_rank(rank, -np.sort(-strengths, 1))
-        state = run(_pruned, state, (place < np.array(rank)[:, None]).astype(strengths.dtype))
-    ranks, losses, errors = zip(*rows)
-    least = abs(min(losses)) or 1.0
-    return Path(chosen, ranks, np.array(losses) / least, np.array(errors) / least)
+        return small(state)
+
+    def lower(self, state: State, ranks: np.ndarray) -> np.ndarray:
+        """The ranks after every cut that is harmless or, if none is, after the cheapest."""
+        strides, harm, harmless = np.zeros_like(ranks), np.full(len(ranks), np.inf), ranks < 0
+        for mode in np.flatnonzero(ranks > 1):
+            own, stride = np.arange(len(ranks)) == mode, max(1, ranks[mode] // _BOLDEST)
+            while True:
+                _, loss, excess, error = self.score(
+                    state, (ranks - own * stride).astype(np.int32), state
+                )
+                harmless[mode] = excess <= self.tolerance(loss, error) * _HARMLESS
+                if harmless[mode] or stride <= max(1, ranks[mode] // _FINEST):
+                    break
+                stride //= 2
+            strides[mode], harm[mode] = stride, excess / stride
+        return ranks - strides * (harmless | (np.arange(len(ranks)) == harm.argmin()))
+
+    def crowded(self) -> np.ndarray:
+        """The modes whose weakest component is still far stronger than noise could make it."""
+        covariance = jax.device_get(self.first.inner.shrinkage.covariance)
+        ranks, lengths = self.ranks(), np.asarray(self.problem.data.true_lengths())
+        doubt = covariance[np.arange(len(ranks)), ranks - 1, ranks - 1]
+        edge = (np.sqrt(lengths) + np.sqrt(ranks.prod() / ranks)) ** 2
+        return (doubt > 0) & (doubt * edge * _BEYOND_NOISE < 1)
+
+    def ranks(self) -> np.ndarray:
+        """The signal's columns before any cut."""
+        carrier = self.run.fetch(self.first.inner.slices.carrier)
+        return np.asarray(signal_ranks(self.problem, carrier))
+
+    def tolerance(self, loss: float, error: float) -> float:
+        """The excess at which a smaller rank is still taken.
+
+        On real data each further component gains less than the error of the comparison, but
+        together they gain much. So the error alone decides only where few entries are held out.
+        """
+        held = max(float(self.problem.count - self.split.size), 1)
+        return min(_NO_WORSE * error, abs(loss) * (_SLIGHT + _FEW / held))
+
+    def path(self) -> tuple[Path, Signed]:
+        """Drop components while that does no harm. Returns also the fit at the chosen rank."""
+        state = best = small(self.first)
+        ranks, lengths = self.ranks(), np.asarray(self.problem.data.true_lengths())
+        lent = int((ranks < self.problem.ranks).any())
+        rows: list[tuple[tuple[int, ...], float, float]] = []
+        while True:
+            state = self.refit(state, ranks)
+            _, loss, excess, error = self.score(state, ranks, best)
+            rank, allowed = (
+                tuple(np.minimum(ranks + lent, lengths).tolist()),
+                self.tolerance(loss, error),
+            )
+            if not rows or excess <= allowed:
+                chosen, kept = rank, Signed(state, self.ridge)
+            if not rows or excess <= 0:
+                best = state
+            rows.append((rank, loss, error))
+            if ranks.max() == 1:
+                break
+            # The path may pass a hump, so rank one always has its turn.
+            hopeless = len(rows) > 1 and excess > max(_NO_WORSE * error, 2 * allowed)
+            ranks = np.ones_like(ranks) if hopeless else self.lower(state, ranks).astype(np.int32)
+        tried, losses, errors = zip(*rows)
+        least = abs(min(losses)) or 1.0
+        return Path(chosen, tried, np.array(losses) / least, np.array(errors) / least), kept

@@ -23,9 +23,9 @@ from jsntd.tensor import (
     einsum,
     identity_like,
     lower_inverse,
+    outer,
     squared_norm,
     stack,
-    within,
 )
 
 _ROTATIONS = 40  # varimax need only be rough, as the shears go on from it
@@ -39,12 +39,12 @@ def _times(left: Array, right: Array) -> Array:
     return einsum("kia,kab->kib", left, right)
 
 
-def _varimax(white: Array) -> Array:
+def _varimax(white: Array, typical: Array) -> Array:
     """The rotation that maximises the sum of fourth powers, with each column's skew positive."""
 
     def rotate(_: Array, turn: Array) -> Array:
         slope = einsum("kia,kib->kab", white, _times(white, turn) ** 3)
-        left, _, right = jnp.linalg.svd(slope + 1e-3 * turn / white.shape[1])
+        left, _, right = jnp.linalg.svd(slope + 1e-3 * turn * typical[:, :, None] ** 2)
         return _times(left, right)
 
     eye = jnp.tile(jnp.eye(white.shape[2], dtype=white.dtype), (len(white), 1, 1))
@@ -91,17 +91,19 @@ def rebase(problem: Problem, state: State) -> State:
     weighted = factors * jnp.sqrt(inner.row_weights)[:, :, None]
     lower = cholesky(einsum("kia,kib->kab", weighted, weighted))
     change = lower_inverse(lower).transpose(0, 2, 1)
-    turn = _varimax(_times(weighted, change))
+    typical = jax.lax.rsqrt(problem.data.true_lengths().astype(lower.dtype))[:, None]
+    turn = _varimax(_times(weighted, change), typical)
     change = _times(change, turn)
     covariance = einsum("kia,kij,kjb->kab", change, inner.shrinkage.covariance, change)
-    typical = jax.lax.rsqrt(within(problem.data.shape).sum(1, keepdims=True, dtype=lower.dtype))
     mix = _shear(_times(weighted, change), covariance, typical)
     change = _times(change, mix)
     inverse = einsum("kab,kcb,kdc->kad", jnp.linalg.inv(mix), turn, lower)
     sizes = column_scales(problem, _times(factors, change).clip(0))
     turned = change_basis(problem, state, change / sizes[:, None], inverse * sizes[:, :, None])
 
-    core, clipped = jax.tree.map(lambda a: a.clip(0), (turned.scaled_core, turned.factors))
+    used = [a.any(0, keepdims=True) for a in state.factors]  # rounding must not revive the rest
+    clipped = tuple(jnp.where(own, a.clip(0), 0) for own, a in zip(used, turned.factors))
+    core = jnp.where(outer([own[0] for own in used]), turned.scaled_core.clip(0), 0)
     core *= jnp.sqrt(
         divide(squared_norm(state.scaled_core, state.factors), squared_norm(core, clipped))
     )
@@ -109,6 +111,6 @@ def rebase(problem: Problem, state: State) -> State:
     plain = jax.tree.map(lambda a: a.clip(0), (state.scaled_core, state.factors))
     found = jnp.isfinite(optax.tree.norm((core, clipped), ord=jnp.inf))
     core, clipped = select(found, (core, clipped), plain)
-    inner = inner._replace(shrinkage=no_shrinkage(core))
+    inner = inner._replace(shrinkage=no_shrinkage(core, clipped))
     feasible = replace(turned, scaled_core=core, factors=clipped, inner=inner)
     return within_bounds(problem.with_settings(signed=False), feasible)

@@ -32,6 +32,10 @@ class Runner:
     def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
         return function(*arguments)
 
+    def fetch(self, tree: Tree) -> Tree:
+        """Bring small results to where the stages are called from."""
+        return tree
+
     def each(self, value: ArrayLike) -> Array:
         """The same value for every trial."""
         return np.asarray(value)  # type: ignore[return-value]
@@ -45,8 +49,12 @@ class Runner:
 
     def repeat(self, body: Callable[[Tree], tuple[Tree, Array]], carry: Tree) -> Tree:
         """Apply `body` until it says that there is no more to do; at least once."""
-        start = carry, jnp.bool_(True)
-        return jax.lax.while_loop(lambda now: now[1], lambda now: body(now[0]), start)[0]
+
+        def turn(now: tuple[Tree, Array]) -> tuple[Tree, Array]:
+            carry, more = body(now[0])
+            return carry, more.astype(bool)
+
+        return jax.lax.while_loop(lambda now: now[1], turn, (carry, jnp.bool_(True)))[0]
 
     def stage(self, name: str, problem: Problem, state: State, offer: bool = True) -> State:
         """Restart the iteration count, and step until the stopping rule is met."""

@@ -1,8 +1,9 @@
-"""The choice of ridge and sparsity on held-out entries, and the stages of a whole fit.
+"""The choice of the settings on held-out entries, and the stages of a whole fit.
 
-The path is warm-started and greedy. The ridge doubles while the held-out loss falls. Then a
-sparsity that suits the factors' signal-to-noise ratio is tried, and cut down until it does no
-harm. Every trial of a batch walks its own path, so the decisions are traced.
+The path is warm-started and greedy. One noise level is tried against one per slice. The ridge
+doubles while the held-out loss falls. A sparsity that suits the factors' signal-to-noise ratio is
+tried, and cut down until it does no harm. A price on the core doubles while the loss falls.
+Every trial of a batch walks its own path, so the decisions are traced.
 """
 
 from dataclasses import replace
@@ -13,24 +14,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsntd.admm.default import small, with_duals
 from jsntd.admm.problem import Choices, Problem, Settings
 from jsntd.admm.state import State, Status
 from jsntd.noise import Gaussian
+from jsntd.priors.rows import IF_EVIDENT
 from jsntd.pytrees import select, traced
-from jsntd.tensor import Factors, identity_like, stack
+from jsntd.tensor import divide, identity_like, stack
+from jsntd.tuning.ending import conclude
 from jsntd.tuning.holdout import Split, compare, draw_split, training
 from jsntd.tuning.runner import Runner
-from jsntd.tuning.start import run_start
+from jsntd.tuning.start import (
+    find_scales,
+    first_fit,
+    made_feasible,
+    run_start,
+    signed_problem,
+    starts_signed,
+    surveyed_state,
+)
 
 RIDGE = 0.25  # where the search starts, and the pure layer's default
-_FIRST, _RIDGE, _SPARSITY = 0, 1, 2  # further phases are further tries of the sparsity
-_DONE = _SPARSITY + 3
+_FIRST, _EVEN, _RIDGE, _SPARSITY = range(4)
+_CORE = _SPARSITY + 3  # the phases between are further tries of the sparsity
+_DONE = _CORE + 1
 _MAX_RIDGE = 32.0  # by then nothing but the mean is left
 _CUT = 3.0  # of a price that did harm
 _MAX_PRICE = 5.0  # noise passes it once in a thousand entries; more would only remove signal
-_CLEARLY = 4.0  # standard errors
+_FIRST_CORE_PRICE = 0.5  # one standard error; it doubles from there
+_OTHER_UNITS = 2.0  # times the largest ordinary size of a slice
+_LARGE_CORE = 0.25  # of the unknowns
+_PLAIN_VOTES = 2.0  # weights have to gain twice the share that they lose in the plain measure
+_CLEARLY, _SLIGHTLY = 4.0, 0.25  # standard errors
+_NOTABLY = 0.04  # of the loss
 _TELLING = 1.5  # standard errors; one gross error alone gives at most 1
-_STAGE_ITER = 40  # each stage goes on from the last, so it can be short
+_SIGNED_ITER, _STAGE_ITER = 15, 25  # each stage goes on from the last, so it can be short
 _STAGE_PRECISION = 0.02
 
 
@@ -61,33 +79,25 @@ class Outcome(NamedTuple):
 
     Attributes:
         loss: the mean held-out score, or None.
-        trained: the scaled core and the factors that got it, which saw no held-out entry.
+        trained: the state that got it, which saw no held-out entry.
+        lag: how many times the main effects' score that is, if it is clearly worse; else 0.
     """
 
     state: State
     settings: Settings
     loss: Array | None
-    trained: tuple[Array, Factors] | None = None
+    trained: State | None = None
+    lag: Array | None = None
 
 
-def small(state: State) -> State:
-    """The default method's state without its full-size multipliers, which a stage sets afresh."""
-    return replace(state, inner=state.inner._replace(dual=None, ceiling_dual=None))
-
-
-def _with_duals(state: State, source: State) -> State:
-    duals = {"dual": source.inner.dual, "ceiling_dual": source.inner.ceiling_dual}
-    return replace(state, inner=state.inner._replace(**duals))
-
-
-def natural_sparsity(state: State) -> Array:
+def natural_sparsity(problem: Problem, state: State) -> Array:
     """For each mode, the price in nats at which an entry is as likely zero as not.
 
     Under a prior that is zero or spread over the column's range, those odds grow with the range
     over the standard error, so the price grows with the log of that ratio.
     """
     covariance, factors = state.inner.shrinkage.covariance, stack(state.factors)
-    lengths = jnp.array([len(factor) for factor in state.factors], factors.dtype)[:, None]
+    lengths = problem.data.true_lengths().astype(factors.dtype)[:, None]
     signal = jnp.sum(factors**2 * state.inner.row_weights[:, :, None], 1) / lengths
     noise = jnp.sum(covariance * identity_like(covariance), 1)
     alive = (signal > 0) & (noise > 0)
@@ -98,18 +108,48 @@ def natural_sparsity(state: State) -> Array:
 
 def _judge(problem: Problem, split: Split, search: Search, state: State) -> tuple[Array, Array]:
     """Whether a stage's fit is better than the best so far, and its held-out loss."""
-    score, signed = compare(problem, split, state, search.best), search.trying.signed
+    problem = replace(problem, settings=search.chosen)
+    plainly = problem.with_settings(uneven=False)
+    score, plain = (compare(p, split, state, search.best) for p in (problem, plainly))
     # More ridge has to earn its place. Zeros are worth having, so they need only do no harm.
     # The signed fit must keep its weak components, which nonnegativity may yet make worth having.
-    margin = score.error * jnp.where(signed, _CLEARLY, 0.25)
+    phase, signed = search.phase, search.trying.signed
+    clearly = jnp.maximum(_CLEARLY * score.error, _NOTABLY * jnp.abs(score.loss))
+    margin = jnp.where(signed, clearly, _SLIGHTLY * score.error)
     harmless = score.excess <= margin
-    better = jnp.where(search.phase == _RIDGE, score.excess < -margin, harmless)
+    better = jnp.where((phase == _RIDGE) | (phase == _CORE), score.excess < -margin, harmless)
     if problem.noise.robust:
         # Absolute loss cannot tell a hedged estimate from a confident one that is often wrong.
         squared = compare(replace(problem, noise=Gaussian()), split, state, search.best)
         better |= harmless & ~signed & (squared.excess < -_TELLING * squared.error)
         better &= squared.excess <= _TELLING * squared.error
-    return better, score.loss
+    # Where slices differ in noise, weights gain by either measure. Where they differ in what the
+    # rank leaves over, weights only move the error about, and each measure favours its own fit.
+    ratios = [divide(c.loss, c.loss - c.excess) for c in (score, plain)]
+    even = ratios[0] * ratios[1] ** _PLAIN_VOTES < 1
+    return jnp.where(phase == _EVEN, even, better), jnp.where(
+        phase == _EVEN, plain.loss, score.loss
+    )
+
+
+def _next_phase(problem: Problem, choose: Choices, search: Search, keep: Array) -> Array:
+    """The first phase from the natural next one on that has anything to choose."""
+    phase, chosen, slices = search.phase, search.chosen, search.best.inner.slices
+    again = keep & ((phase == _RIDGE) | (phase == _CORE))
+    priced = keep & (phase >= _SPARSITY) & (phase < _CORE)
+    least = jnp.where(again, phase, jnp.where(priced, _CORE, phase + 1))
+    wanted = [
+        # A slice in other units has to keep its weight, or it would be all that is fitted.
+        choose.uneven & (slices.variances != 1).any() & (slices.sizes.max() < _OTHER_UNITS),
+        choose.ridge & (chosen.ridge < _MAX_RIDGE),
+        *[choose.sparsity] * (_CORE - _SPARSITY),
+        # Zeros in a core that is a small part of the unknowns would gain little.
+        choose.core_sparsity
+        & (problem.core_unknowns > _LARGE_CORE * problem.unknowns)
+        & (chosen.core_sparsity < _MAX_PRICE * search.best.inner.dispersion),
+    ]
+    phases = jnp.arange(_EVEN, _DONE, dtype=jnp.int32)
+    return jnp.where(jnp.stack(wanted) & (phases >= least), phases, _DONE).min()
 
 
 def _review(
@@ -122,15 +162,18 @@ def _review(
     keep = (phase == _FIRST) | (sound & better)
     best, chosen, loss = select(keep, (state, tried, loss), search[:3])
 
-    climb = choose.ridge & keep & (phase <= _RIDGE)
-    climb &= chosen.ridge < _MAX_RIDGE
-    following = jnp.where(keep, _DONE, jnp.minimum(phase + 1, _DONE))
-    following = jnp.where(phase <= _RIDGE, jnp.where(choose.sparsity, _SPARSITY, _DONE), following)
-    following = jnp.where(climb, _RIDGE, following).astype(jnp.int32)
-    sparsity = jnp.where(following == _SPARSITY, natural_sparsity(best), tried.sparsity / _CUT)
+    following = _next_phase(problem, choose, Search(best, chosen, loss, tried, phase), keep)
+    sparsity = jnp.where(
+        following == _SPARSITY, natural_sparsity(problem, best), tried.sparsity / _CUT
+    )
+    core = jnp.maximum(2 * chosen.core_sparsity, _FIRST_CORE_PRICE * best.inner.dispersion)
     trying = chosen._replace(
-        ridge=jnp.where(climb, 2 * chosen.ridge, chosen.ridge),
-        sparsity=jnp.where(climb, chosen.sparsity, sparsity),
+        uneven=chosen.uneven & (following != _EVEN),
+        ridge=jnp.where(following == _RIDGE, 2 * chosen.ridge, chosen.ridge),
+        sparsity=jnp.where(
+            (following >= _SPARSITY) & (following < _CORE), sparsity, chosen.sparsity
+        ),
+        core_sparsity=jnp.where(following == _CORE, core, chosen.core_sparsity),
         max_iter=jnp.where(following == _DONE, 0, chosen.max_iter),
     )
     # Dense fits drift from the sparsest basis, which the start is still in.
@@ -149,11 +192,11 @@ def _walk(
         state = run.stage("tuning", replace(train, settings=search.trying), state, offer=False)
         search, onward, more = run(_review, problem, split, choose, search, small(state), start)
         run.offer(search.best, search.chosen)
-        return (search, _with_duals(onward, state)), more
+        return (search, with_duals(onward, state)), more
 
     search = Search(start, first, problem.unit, first, run.each(np.int32(_FIRST)))
     search, state = run.repeat(step, (search, state))
-    return search._replace(best=_with_duals(search.best, state))
+    return search._replace(best=with_duals(search.best, state))
 
 
 def holds_out(problem: Problem, plan: Plan) -> Array:
@@ -161,36 +204,108 @@ def holds_out(problem: Problem, plan: Plan) -> Array:
     return problem.choose.ridge | problem.choose.sparsity | plan.scored
 
 
-def _tune(run: Runner, problem: Problem, plan: Plan) -> Outcome:
+def adaptive(problem: Problem) -> Problem:
+    """The problem with the priors and the scales that were left open free to follow the data."""
+    choose, settings = problem.choose, problem.settings
+    smooth = settings.smooth + IF_EVIDENT * choose.smooth[..., None].astype(np.int32)
+    return replace(problem, settings=settings._replace(smooth=smooth, uneven=choose.uneven))
+
+
+class Signed(NamedTuple):
+    """A signed fit to the training entries, and its ridge."""
+
+    state: State
+    ridge: Array
+
+
+def _briefly(problem: Problem, steps: int, wanted: Array) -> Problem:
+    most = problem.settings.max_iter.clip(0, steps)
+    return problem.with_settings(max_iter=most * wanted.astype(np.int32))
+
+
+def curbed(
+    run: Runner, problem: Problem, split: Split, signed: Problem, state: State, wanted: Array
+) -> Signed:
+    """The signed fit at the ridge that it clearly needs, and with its slices' noise.
+
+    Where the rank is high for the data, it overfits and its subspaces stray.
+    """
+    no = run.each(False)
+    stages = _briefly(signed, _SIGNED_ITER, wanted)
+    # With the held-out entries among its residuals, no slice is trusted for being overfitted.
+    state = find_scales(run, problem, state)
+    search = _walk(run, problem, split, Choices(wanted, no, no, no, no), stages, state)
+    state = find_scales(run, problem, search.best)
+    return Signed(state, run.fetch(search.chosen.ridge))
+
+
+def _resumed(
+    run: Runner, problem: Problem, train: Problem, plan: Plan, given: Signed
+) -> tuple[Problem, Signed]:
+    """Go on from a signed fit of other padding, and perhaps of another likelihood."""
+
+    def overlaid(own: Array, other: Array) -> np.ndarray:
+        common, found = tuple(map(slice, np.minimum(own.shape, other.shape))), np.array(own)
+        found[common] = np.asarray(other)[common]
+        return found
+
+    first = run(surveyed_state, train, plan.start_seed)
+    state = with_duals(jax.tree.map(overlaid, small(first), small(given.state)), first)
+    state = find_scales(run, problem, state)
+    signed = signed_problem(run, train, state)
+    stage = signed.with_settings(ridge=given.ridge, max_iter=_SIGNED_ITER)
+    return signed, Signed(run.stage("start", stage, state), given.ridge)
+
+
+def _tune(run: Runner, problem: Problem, plan: Plan, given: Signed | None) -> Outcome:
     """The start and the search. With nothing held out, the search's stages have no steps."""
     wanted = holds_out(problem, plan)
     if not problem.method.feasible or not run.any(wanted):
-        return Outcome(run_start(run, problem, plan.start_seed), problem.settings, None)
+        return Outcome(run_start(run, problem, plan.start_seed, True), problem.settings, None)
     split = run(draw_split, problem, plan.split_seed, wanted)
     train = training(problem, split)
-    brief = {"max_iter": problem.settings.max_iter.clip(0, _STAGE_ITER) * wanted.astype(np.int32)}
+    if given is not None:
+        signed, given = _resumed(run, problem, train, plan, given)
+    else:
+        state = first_fit(run, train, plan.start_seed, True)
+        if starts_signed(problem):
+            signed = signed_problem(run, train, state)
+            given = curbed(run, problem, split, signed, state, wanted)
+    if given is not None:
+        state = made_feasible(run, signed, *given)
+        # Nonnegative blocks need less ridge than signed ones, but seldom less than a quarter.
+        least = given.ridge / 4 * problem.choose.ridge.astype(given.ridge.dtype)
+        train = train.with_settings(ridge=train.settings.ridge.clip(least))
+    train = _briefly(train, _STAGE_ITER, wanted).with_settings(precision=_STAGE_PRECISION)
+    choose = Choices(*(flag & wanted for flag in problem.choose))
+    search = _walk(run, problem, split, choose, train, state)
+    own = problem.settings
+    settings = search.chosen._replace(precision=own.precision, max_iter=own.max_iter)
+    return Outcome(search.best, settings, search.loss, small(search.best))
 
-    def curb(signed: Problem, state: State) -> State:
-        """Where the rank is high for the data, the signed fit overfits and its subspaces stray."""
-        ridge_only = Choices(ridge=wanted, sparsity=run.each(False))
-        return _walk(run, problem, split, ridge_only, signed.with_settings(**brief), state).best
 
-    state = run_start(run, train, plan.start_seed, curb)
-    train = train.with_settings(precision=_STAGE_PRECISION, **brief)
-    search = _walk(run, problem, split, problem.choose, train, state)
-    settings = problem.settings._replace(ridge=search.chosen.ridge, sparsity=search.chosen.sparsity)
-    trained = search.best.scaled_core, search.best.factors
-    return Outcome(search.best, settings, search.loss, trained)
+def run_fit(run: Runner, problem: Problem, plan: Plan, given: Signed | None = None) -> Outcome:
+    """Start, tune, and finish on all entries. Only that last stage is differentiated.
 
-
-def run_fit(run: Runner, problem: Problem, plan: Plan) -> Outcome:
-    """Start, tune, and finish on all entries. Only that last stage is differentiated."""
-    begun = _tune(run, jax.lax.stop_gradient(problem) if traced(problem) else problem, plan)
+    A signed fit that the rank search has `given` takes the place of the start.
+    """
+    held = jax.lax.stop_gradient(problem) if traced(problem) else problem
+    begun = _tune(run, adaptive(held), plan, given)
     if traced(problem):  # a setting that was given keeps its derivative
         ridge = jnp.where(problem.choose.ridge, begun.settings.ridge, problem.settings.ridge)
         begun = begun._replace(settings=begun.settings._replace(ridge=ridge))
-    state = run.stage("fitting", replace(problem, settings=begun.settings), begun.state)
-    return begun._replace(state=state)
+    problem = replace(problem, settings=begun.settings)
+    state = run.stage("fitting", problem, begun.state)
+    if not problem.method.feasible:
+        return begun._replace(state=state)
+    trained = small(state) if begun.trained is None else begun.trained
+    ended, trained, lag = run(
+        conclude, problem, plan.split_seed, holds_out(problem, plan), small(state), trained
+    )
+    ended = with_duals(ended, state)
+    return Outcome(
+        ended, begun.settings, begun.loss, None if begun.trained is None else trained, lag
+    )
 
 
 def brief_outcome(problem: Problem, outcome: Outcome) -> Outcome:

@@ -4,29 +4,39 @@ Signed least squares has no constraint to stick on, so it finds the subspaces in
 a random point. That point is nonnegative, so it overlaps every nonnegative component.
 """
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jsntd.admm.default import Default
+from jsntd.admm.baseline import may_have_baseline, signal_ranks
+from jsntd.admm.default import Default, small, with_duals
+from jsntd.admm.gauge import first_columns
+from jsntd.admm.likelihood import local_terms
 from jsntd.admm.problem import Bounds, Problem
 from jsntd.admm.state import State
 from jsntd.data.observations import Observations
 from jsntd.pytrees import select
+from jsntd.tuning.locate import located_baseline
 from jsntd.tuning.rebase import rebase
 from jsntd.tuning.runner import Runner
-
-Refine = Callable[[Problem, State], State]
+from jsntd.tuning.scales import reweigh
+from jsntd.tuning.survey import survey
 
 # Shrinkage starts low, as it would remove components that have not yet grown.
 _SPROUT = {"ridge": 0.02, "max_iter": 6, "precision": 0.03}
 _SLOW_SPROUT = {"ridge": 0.02, "max_iter": 100, "precision": 0.01}  # for nonnegative blocks
 _WARY_SPROUT = {"ridge": 0.02, "max_iter": 25, "precision": 0.03}
-_SUBSPACES = {"ridge": 0.25, "max_iter": 60, "precision": 0.03}
-_SETTLE = {"ridge": 0.1, "max_iter": 30, "precision": 0.1}  # mends what the change of basis cost
+_SUBSPACES = {"ridge": 0.25, "max_iter": 30, "precision": 0.03}
+_SETTLE = {"max_iter": 25, "precision": 0.03}  # mends what the change of basis cost
+_SETTLING_RIDGE = 0.15  # of the signed fit's, as nonnegativity shrinks too
+_TRIMS, _LEAST_BULK = 20, 1e-6  # enough to come down from errors a million times the rest
+_UPSET = 25.0  # a fit that was this wrong about a slice's variance may have lost components
+_ROUNDS = 3  # of starting anew for that reason
 _TRUSTED = 10.0  # scales from the signed fit, beyond which a reading is drawn in
 
 
@@ -35,30 +45,44 @@ def first_state(problem: Problem, seed: Array) -> State:
     return problem.method.first_state(problem, seed)
 
 
-def cleaned(data: Observations, state: State) -> Observations:
+def surveyed_state(problem: Problem, seed: Array) -> State:
+    """The default method's first state, for slices as the data show them."""
+    assert isinstance(problem.method, Default)
+    return problem.method.first_state(problem, seed, survey(problem))
+
+
+def cleaned(problem: Problem, state: State) -> Observations:
     """The data drawn in to a band about the fit, so that least squares can bear gross errors."""
-    fitted = data.model(state.scaled_core, state.factors)
-    reach = _TRUSTED * state.scale
+    data, local = problem.data, local_terms(problem, state)
+    fitted = data.model(state.scaled_core, state.factors) + local.baseline
+    reach = _TRUSTED * state.scale / jnp.where(data.observed, local.root, 1)
     return replace(data, values=jnp.clip(data.values, fitted - reach, fitted + reach))
 
 
 def _at_bulk(problem: Problem, state: State) -> State:
     """The first state scaled to the bulk of the data, where gross errors have set the mean."""
-    data = problem.data
+    data, local = problem.data, local_terms(problem, state)
+    sizes = jnp.abs(data.values - local.baseline) * local.root
 
     def trim(_: Array, size: Array) -> Array:
-        return data.total(jnp.minimum(jnp.abs(data.values), _TRUSTED * size)) / problem.count
+        return data.total(jnp.minimum(sizes, _TRUSTED * size)) / problem.count
 
-    size = jax.lax.fori_loop(0, 20, trim, state.scale).clip(1e-6)
+    size = jax.lax.fori_loop(0, _TRIMS, trim, state.scale).clip(_LEAST_BULK)
     if "core" in problem.fixed:
         return replace(state, scale=size)
-    return replace(state, scaled_core=state.scaled_core * size, scale=size)
+    gain = size / state.inner.slices.level
+    return replace(state, scaled_core=state.scaled_core * gain, scale=size)
 
 
 def _likelier(problem: Problem, first: State, second: State) -> State:
-    data, score = problem.data, problem.noise.score
-    old, new = (score(data.model(s.scaled_core, s.factors), data.values) for s in (first, second))
-    return select(data.total(new - old) < 0, second, first)
+    data, noise = problem.data, problem.noise
+
+    def score(state: State) -> Array:
+        local = local_terms(problem, state)
+        fitted = data.model(state.scaled_core, state.factors) + local.baseline
+        return noise.score(fitted, data.values) * noise.weigh(local.root)
+
+    return select(data.total(score(second) - score(first)) < 0, second, first)
 
 
 def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
@@ -77,6 +101,55 @@ def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
     # a sparse foreground. Only the likelihood can tell which the data holds.
     wary = grow(rough.with_settings(wary=True), run(_at_bulk, problem, state), _WARY_SPROUT)
     return run(_likelier, problem, plain, wary)
+
+
+class Round(NamedTuple):
+    """The signed fit so far, the state that the next round starts from, and the rounds left."""
+
+    found: State
+    fresh: State
+    left: Array
+
+
+def review_round(problem: Problem, found: State, last: Round) -> Round:
+    """Reweigh what was `found`, and start anew if the noise is not as it was taken to be."""
+    state, before = reweigh(problem, found), found.inner.slices.variances
+    upset = jnp.abs(jnp.log(state.inner.slices.variances / before)).max() > math.log(_UPSET)
+    fresh = replace(last.fresh, inner=last.fresh.inner._replace(slices=state.inner.slices))
+    upset |= (last.left == _ROUNDS) & state.inner.slices.carrier.any()
+    new = Round(state, fresh, jnp.where(upset, last.left - 1, 0))
+    return select(last.left > 0, new, last)
+
+
+def _make_room(problem: Problem, last: Round) -> Round:
+    """After the first round, the baseline is located and takes its column from the signal."""
+    slices = last.fresh.inner.slices._replace(baseline=located_baseline(problem, last.found))
+    fresh = replace(last.fresh, inner=last.fresh.inner._replace(slices=slices))
+    fresh = first_columns(problem, fresh, signal_ranks(problem, slices.carrier))
+    return last._replace(fresh=select(last.left == _ROUNDS - 1, fresh, last.fresh))
+
+
+def find_scales(run: Runner, problem: Problem, state: State) -> State:
+    """Estimate each slice's noise from the residuals of `state`."""
+    if not run.any(problem.settings.uneven):
+        return state
+    once = Round(small(state), small(state), run.each(np.int32(1)))
+    return with_duals(run(review_round, problem, once.found, once).found, state)
+
+
+def weighed_subspaces(run: Runner, problem: Problem, first: State) -> State:
+    """`find_subspaces`, by turns with each slice's noise and the baseline."""
+    raised = may_have_baseline(problem) and run.any(first.inner.slices.carrier)
+    if not (raised or run.any(problem.settings.uneven)):
+        return find_subspaces(run, problem, first)
+
+    def turn(last: Round) -> tuple[Round, Array]:
+        found = small(find_subspaces(run, problem, with_duals(last.fresh, first)))
+        new = run(review_round, problem, found, last)
+        return run(_make_room, problem, new) if raised else new, new.left
+
+    start = Round(small(first), small(first), run.each(np.int32(_ROUNDS)))
+    return with_duals(run.repeat(turn, start).found, first)
 
 
 def _in_own_units(problem: Problem) -> tuple[Problem, Array]:
@@ -98,21 +171,40 @@ def _own_start(run: Runner, problem: Problem, seed: Array) -> State:
     return replace(state, scale=size * found.scale, parameter=jnp.asarray(noise.given))
 
 
-def run_start(run: Runner, problem: Problem, seed: Array, refine: Refine | None = None) -> State:
-    """A feasible state near a good fit. `refine` may improve the signed fit before it is used."""
-    if not problem.method.feasible:
-        return _own_start(run, problem, seed)
-    state = run(first_state, problem, seed)
-    if problem.warm:
-        return state
-    state = find_subspaces(run, problem, state)
-    if "core" in problem.fixed:
-        return state
-    rough = problem.with_settings(rough=True, sparsity=0, core_sparsity=0)
+def signed_problem(run: Runner, problem: Problem, state: State) -> Problem:
+    """The least-squares problem on which a signed fit goes on."""
     if problem.noise.robust:
         # The change of basis can cost more than the noise, and a robust fit is slow to win that
         # back. So what follows is plain least squares, on data cleaned by the signed fit.
-        rough = replace(rough, data=run(cleaned, problem.data, state))
-    if refine is not None:
-        state = refine(rough.with_settings(signed=True, **_SUBSPACES), state)
-    return run.stage("start", rough.with_settings(**_SETTLE), run(rebase, problem, state))
+        problem = replace(problem, data=run(cleaned, problem, state))
+    return problem.with_settings(signed=True, rough=True, sparsity=0, core_sparsity=0, **_SUBSPACES)
+
+
+def made_feasible(run: Runner, signed: Problem, state: State, ridge: Array) -> State:
+    """Nonnegative blocks near the signed fit `state`, which had that `ridge`."""
+    settle = signed.with_settings(signed=False, ridge=_SETTLING_RIDGE * ridge, **_SETTLE)
+    return run.stage("start", settle, run(rebase, signed, state))
+
+
+def first_fit(run: Runner, problem: Problem, seed: Array, adapt: bool) -> State:
+    """The given blocks, or the first fit. With `adapt` the slices are told apart."""
+    state = run(surveyed_state if adapt else first_state, problem, seed)
+    if problem.warm:
+        return find_scales(run, problem, state) if adapt else state
+    return (weighed_subspaces if adapt else find_subspaces)(run, problem, state)
+
+
+def starts_signed(problem: Problem) -> bool:
+    """Whether `first_fit` is signed, and has yet to be `made_feasible`."""
+    return not problem.warm and "core" not in problem.fixed
+
+
+def run_start(run: Runner, problem: Problem, seed: Array, adapt: bool = False) -> State:
+    """A feasible state near a good fit, with nothing held out."""
+    if not problem.method.feasible:
+        return _own_start(run, problem, seed)
+    state = first_fit(run, problem, seed, adapt)
+    if not starts_signed(problem):
+        return state
+    signed = signed_problem(run, problem, state)
+    return made_feasible(run, signed, state, signed.settings.ridge)

@@ -14,14 +14,9 @@ from jsntd.fitting.model import Model
 from jsntd.running import mesh as meshes
 from jsntd.tuning.runner import run_block
 from jsntd.tuning.start import first_state
-from tests.cases import distance, draw
+from tests.cases import distance, draw, entries_of
 
 SHAPE = (22, 37, 30)  # no length is a multiple of four
-
-
-def entries(y, part=slice(None)):
-    index = np.argwhere(~np.isnan(y))[part]
-    return jsntd.Entries(index, y[tuple(index.T)], y.shape)
 
 
 def gap(result, wanted):
@@ -67,19 +62,23 @@ def already_sharded(mesh, axis, ambient):
 def four_devices():
     jax.config.update("jax_num_cpu_devices", 4)
     explicit, automatic = jax.make_mesh((2, 2), ("a", "b")), jax.sharding.Mesh(jax.devices(), "x")
-    y, stack = draw(0, SHAPE, noise="laplace").y, np.stack([draw(seed).y for seed in range(5)])
+    y, stack = draw(0, SHAPE).y, np.stack([draw(seed).y for seed in range(5)])
+    sensors = np.where(np.arange(SHAPE[1]) % 2, 8, 1)[:, None]
+    uneven = 100 + y + 0.02 * sensors * np.random.default_rng(0).normal(size=SHAPE)
+    weights = np.linspace(1, 2, SHAPE[1])[:, None]
     with jax.set_mesh(explicit):
-        dense = [jsntd.fit(y, 2, noise="laplace", mesh=mesh) for mesh in (explicit, None)]
+        dense = [jsntd.fit(uneven, 3, weights=weights, mesh=mesh) for mesh in (explicit, None)]
+    assert np.allclose(*(result.slice_scales[1] for result in dense), rtol=0.01)
     return {
-        "dense": gap(*dense),
+        "dense": float(distance(*(result.reconstruct() - 100 for result in dense))),
         "sharded": [
             already_sharded(explicit, ("a", "b"), True),
             already_sharded(explicit, ("a", "b"), False),
             already_sharded(automatic, "x", False),
         ],
-        "entries": gap(jsntd.fit(entries(y), 2, mesh=automatic), jsntd.fit(y, 2)),
+        "entries": gap(jsntd.fit(entries_of(y), 2, mesh=automatic), jsntd.fit(y, 2)),
         "trials": gap(jsntd.fit_batch(stack, 2, mesh=explicit), jsntd.fit_batch(stack, 2)),
-        "layouts": [layout(y, "laplace", explicit), layout(entries(y), "gaussian", automatic)],
+        "layouts": [layout(y, "gaussian", explicit), layout(entries_of(y), "gaussian", automatic)],
     }
 
 
@@ -92,7 +91,7 @@ def one_of_two_processes(rank, port):
     mesh, y = jax.sharding.Mesh(jax.devices(), "x"), draw(0, SHAPE).y.astype(np.float32)
     sharding = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("x"))
     halves = jax.make_array_from_process_local_data(sharding, y[11 * rank : 11 * (rank + 1)])
-    own = entries(y, slice(5000, None) if rank else slice(5000))
+    own = entries_of(y, slice(5000, None) if rank else slice(5000))
     wanted = jsntd.fit(y, 2)
     found = {"dense": gap(jsntd.fit(halves, 2, mesh=mesh), wanted)}
     found["entries"] = gap(jsntd.fit(own, 2, mesh=mesh), wanted)

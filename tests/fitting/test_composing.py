@@ -83,7 +83,10 @@ class Logistic(Noise):
 
 def test_a_likelihood_from_outside_is_fitted_tuned_rank_selected_and_batched():
     noise = np.random.default_rng(0).logistic(0, 0.002, SMALL)
-    cases = [case._replace(y=0 * case.y + case.truth + noise) for case in CASES]
+    cases = [
+        case._replace(y=0 * case.y + case.truth + noise)
+        for case in (draw(1, density=0.8), draw(2, density=0.8))
+    ]
     assert jsntd.select_rank(cases[0].y, noise=Logistic(), max_rank=3).rank == (2, 2, 2)
     batch = jsntd.fit_batch([case.y for case in cases], 2, noise=Logistic())
     for result, case in zip(batch, cases):

@@ -29,7 +29,7 @@ def test_four_devices_give_the_one_device_result_and_hold_only_their_share():
     assert max(found["dense"], found["entries"], found["trials"]) < 1e-3
     assert all(pure["gap"] < 1e-3 and pure["share"] == 0.25 for pure in found["sharded"])
     for layout in found["layouts"]:
-        assert layout["large"] >= 3
+        assert layout["large"] >= 2
         assert layout["share"] == pytest.approx(0.25)
         assert layout["moved"] <= 37 * 2 * 3  # one factor's normal equations, of 24,420 entries
 

@@ -13,6 +13,7 @@ import jsntd
 from jsntd.admm.state import History
 
 VERSION_1 = Path(__file__).with_name("model_v1.npz")
+VERSION_2 = VERSION_1.with_name("model_v2.npz")
 DAYS = np.array(["2024-02-28", "2024-02-29"], "datetime64[D]")
 
 
@@ -40,6 +41,10 @@ def model(**changes):
         held_out_loss=0.75,
         agreement=0.875,
         infeasibility=0.125,
+        smoothness=(0.0, 0.5, 0.0),
+        slice_scales=(np.array([0.5, 1, 2]), np.ones(2), np.ones(2)),
+        row_priors=tuple(np.full((2, r, r), 0.25) for r in (2, 1, 2)),
+        dispersion=1.5,
         dims=("shop", "day", "hour"),
         coords={"shop": np.array(["Nord", "Süd", "007"]), "day": DAYS, "hour": np.array([9, 10])},
     )
@@ -53,7 +58,10 @@ def assert_same(found, wanted):
         if field.name == "coords":
             assert list(a) == list(b)
             a, b = a.values(), b.values()
-        if field.name in ("core", "matrices", "history", "coords"):
+        if (
+            field.name in ("core", "matrices", "history", "coords", "slice_scales", "row_priors")
+            and b is not None
+        ):
             for x, y in zip(a, b, strict=True):
                 np.testing.assert_array_equal(x, y, strict=True)
         else:
@@ -72,6 +80,7 @@ def rewrite(path, **changes):
     np.savez(path, **{key: array for key, array in arrays.items() if array is not None})
 
 
+PLAIN = {"smoothness": (), "slice_scales": (), "row_priors": None, "dispersion": 1.0}
 BARE = dict.fromkeys(["core_sparsity", "held_out_loss", "agreement", "infeasibility", "dims"])
 
 
@@ -90,21 +99,29 @@ def test_every_field_comes_back(path, changes):
     assert_same(jsntd.load(path), model(**changes))
 
 
-def test_the_version_1_file_opens():
-    result = jsntd.load(VERSION_1)
-    assert_same(result, model())
+@pytest.mark.parametrize(("file", "changes"), [(VERSION_1, PLAIN), (VERSION_2, {})])
+def test_a_file_of_each_version_opens_and_survives_saving(file, changes, path):
+    jsntd.load(file).save(path)
+    assert_same(jsntd.load(path), model(**changes))
+    result = jsntd.load(file)
+    assert_same(result, model(**changes))
     assert result.predict([[0, 0, 0], [1, 1, 1], [2, 0, 1]]).tolist() == [2, 37.5, 1.5]
     assert result.coords["shop"].tolist() == ["Nord", "Süd", "007"]
     assert (result.noise.sigma, result.ridge, result.n_iter) == (0.5, 0.25, 2)
 
 
-def test_numpy_alone_reads_what_version_1_holds(path):
-    with np.load(path) as new, np.load(VERSION_1) as old:
+def test_numpy_alone_reads_what_version_2_holds(path):
+    with np.load(path) as new, np.load(VERSION_2) as old:
         assert sorted(new) == sorted(old)
         for key in old:
             np.testing.assert_array_equal(new[key], old[key], strict=True)
-        assert (new["jsntd_format"], new["noise"], new["status"]) == (1, "gaussian", "max_iter")
+        assert (new["jsntd_format"], new["noise"], new["status"]) == (2, "gaussian", "max_iter")
         assert new["factor_1"].tolist() == [[1], [3]]
+
+
+def test_a_model_of_version_1_still_transforms():
+    result = replace(jsntd.load(VERSION_1), infeasibility=None, noise=jsntd.Gaussian(0.01))
+    np.testing.assert_allclose(result.transform(result.reconstruct()), result.factors[0], atol=0.05)
 
 
 def test_labels_that_are_objects_are_not_pickled(path):
@@ -171,7 +188,7 @@ def test_paths_that_are_not_files(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"jsntd_format": 2, "core": None}, "format version 2.*upgrade"),
+        ({"jsntd_format": 3, "core": None}, "format version 3.*upgrade"),
         ({"jsntd_format": None}, "not a saved model"),
         ({"jsntd_format": "one"}, "damaged"),
         ({"factor_2": None}, "damaged.*no factor_2"),

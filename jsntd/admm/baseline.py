@@ -1,0 +1,71 @@
+"""A baseline far above the signal, which the step keeps apart from the Tucker tensor.
+
+Inside the blocks it would swamp the start, the shrinkage and the stopping rule, and float32 with
+them. It takes the last column of each factor, which stays empty until `fold_baseline` fills it.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsntd.admm.problem import Problem
+from jsntd.admm.state import State
+from jsntd.admm.target import Target
+from jsntd.pytrees import select
+from jsntd.tensor import divide, outer, stack, tucker, unstack
+
+_MOMENTUM = 0.8  # the blocks take up most of an error in the baseline, so plain steps creep
+
+
+def may_have_baseline(problem: Problem) -> bool:
+    """Given blocks and bounds leave no column free for it, and unlisted zeros have none."""
+    given = [problem.start_core, *problem.start_factors, *vars(problem.bounds).values()]
+    return all(part is None for part in (*given, problem.data.zero_weight))
+
+
+def signal_ranks(problem: Problem, carrier: Array) -> Array:
+    """The columns that are left for the signal. A square factor has room for anything."""
+    lends = carrier.any() & (problem.ranks < problem.data.true_lengths())
+    return problem.ranks - lends.astype(problem.ranks.dtype)
+
+
+def update_baseline(problem: Problem, state: State, target: Target) -> State:
+    """Minimise the target over one nonnegative number per slice of the carrying mode."""
+    data, slices, last = problem.data, state.inner.slices, state.inner.drift
+    if not may_have_baseline(problem):
+        return state
+
+    def move() -> Array:
+        left = target.pull - target.weight * data.model(state.scaled_core, state.factors)
+        step = jnp.where(slices.carrier, divide(*map(data.by_slice, (left, target.weight))), 0)
+        onward = jnp.sum(step * last / slices.levels**2) > 0
+        return jnp.maximum(step + jnp.where(onward, _MOMENTUM * last, 0), -slices.baseline)
+
+    drift = jax.lax.cond(slices.carrier.any(), move, lambda: 0 * last)
+    drift = jnp.where(jnp.isfinite(drift), drift, 0)
+    slices = slices._replace(baseline=slices.baseline + drift)
+    return replace(state, inner=state.inner._replace(slices=slices, drift=drift))
+
+
+def fold_baseline(problem: Problem, state: State) -> State:
+    """The same estimate with its baseline as one more component of the blocks."""
+    slices, shape, rank = state.inner.slices, problem.data.shape, problem.rank
+    factors, inside = stack(state.factors), problem.data.inside().astype(state.scale.dtype)
+    column = jnp.where(slices.carrier, slices.baseline, inside)
+    length = jnp.linalg.norm(column, axis=1, keepdims=True)
+    last = jnp.arange(max(rank), dtype=jnp.int32)[None] == problem.ranks[:, None] - 1
+    # With no column to spare, the factor becomes the identity and goes into the core.
+    square = (problem.ranks == problem.data.true_lengths())[:, None]
+    eye = jnp.eye(max(shape), max(rank), dtype=factors.dtype)[None] * inside[:, :, None]
+    absorbed = jnp.where(square[:, :, None], factors[:, : max(rank)], eye[:, : max(rank)])
+    added = jnp.where(square, column[:, : max(rank)], jnp.where(last, length, 0))
+    core = tucker(state.scaled_core, unstack(absorbed, rank, rank)) + outer(unstack(added, rank))
+    factors = jnp.where(last[:, None], divide(column, length)[:, :, None], factors)
+    folded = core, unstack(jnp.where(square[:, :, None], eye, factors), shape, rank)
+    core, blocks = select(slices.carrier.any(), folded, (state.scaled_core, state.factors))
+    slices = slices._replace(baseline=0 * slices.baseline, carrier=jnp.zeros_like(slices.carrier))
+    return replace(
+        state, scaled_core=core, factors=blocks, inner=state.inner._replace(slices=slices)
+    )

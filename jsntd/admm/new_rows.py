@@ -1,0 +1,121 @@
+"""The updates of `transform`: one factor's rows under a fitted model, each row on its own.
+
+Nothing is pooled over the new slices, so a slice's row does not depend on what comes with it.
+"""
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsntd.admm import events
+from jsntd.admm.default import Default
+from jsntd.admm.first import plain_slices
+from jsntd.admm.likelihood import split_likelihood
+from jsntd.admm.problem import Misfit, Problem
+from jsntd.admm.rows import solve_rows
+from jsntd.admm.state import State
+from jsntd.admm.target import Target
+from jsntd.priors.slices import Slices
+from jsntd.tensor import contract, diagonals, divide, einsum, stack
+
+_FAINTEST = 1e-3  # of the mean level: a slice that the model leaves empty still needs a weight
+_INERTIA = 0.5  # of the price; the fit's own rows have had as much
+_COMPARED = 2**22  # pairs of a new and a known row at a time
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class NewRows(Default):
+    """A fit's own prior and noise, held.
+
+    Attributes:
+        known: the model's rows.
+        ridge, blur: the prior's precision, and a further one for each unit of a row's weight.
+        variances: the slices', as in `Slices`.
+        dispersion: the fit's.
+    """
+
+    known: Array
+    ridge: Array
+    blur: Array
+    variances: Array
+    dispersion: Array
+
+    def first_state(self, problem: Problem, seed: Array, slices: Slices | None = None) -> State:
+        """Every row starts as the mean row, scaled to its slice's size."""
+        (mode,), data, state = problem.free_modes, problem.data, super().first_state(problem, seed)
+        core, factors = state.scaled_core, state.factors
+        means = [factor.mean(0)[:, None] for factor in factors]
+        profiles = [
+            einsum("ia,a->i", a, contract(core, means, k).reshape(-1))
+            for k, a in enumerate(factors)
+        ]
+        level = profiles[0].mean()
+        levels = divide(stack(profiles), level).clip(_FAINTEST)
+        got, wanted = map(data.by_slice, (jnp.abs(data.values), data.model(core, factors)))
+        if data.zero_weight is not None:
+            wanted = level * data.size() / data.shape[mode] + 0 * wanted
+        half = problem.quantum / problem.unit / 2 * float(problem.noise.discrete)
+        own = jnp.where(wanted[mode] > 0, divide(got[mode] + half, wanted[mode] + half), 1)
+        own = jnp.where(own > 0, own, 1)
+        slices = plain_slices(problem)._replace(levels=levels.at[mode].set(own))
+        floors = slices.sizes if problem.noise.discrete else slices.levels
+        floors = floors.at[0].multiply(jnp.where(level > 0, level, 1))
+        slices = slices._replace(floors=floors, variances=self.variances)
+        rows = factors[mode] * own[: data.shape[mode], None]
+        factors = (*factors[:mode], rows, *factors[mode + 1 :])
+        return replace(state, factors=factors, inner=state.inner._replace(slices=slices))
+
+    def update_estimate(self, problem: Problem, state: State) -> tuple[State, Target, Misfit]:
+        target, step, misfit = split_likelihood(problem, state, frozen=True)
+        target = replace(target, gain=step.gain / self.dispersion, dispersion=self.dispersion)
+        return (
+            replace(state, scale=step.scale, inner=state.inner._replace(dual=step.dual)),
+            target,
+            misfit,
+        )
+
+    def _nearest(self, grams: Array, right: Array) -> Array:
+        """For each new row, the known one that fits it best."""
+
+        def best(system: tuple[Array, Array]) -> Array:
+            slopes = einsum("ia,ab->ib", self.known, system[0]) / 2 - system[1][None]
+            return self.known[jnp.argmin(jnp.sum(self.known * slopes, 1))]
+
+        systems = grams.transpose(2, 0, 1), right.T
+        return jax.lax.map(best, systems, batch_size=max(1, _COMPARED // self.known.size)).T
+
+    def update_blocks(self, problem: Problem, state: State, target: Target) -> State:
+        """At a spare rank several sparse rows fit alike, so each sets out from its nearest."""
+        (mode,), settings, factors = problem.free_modes, problem.settings, state.factors
+        old, core = factors[mode].T, state.scaled_core
+        grams, right = target.row_systems(core, factors, mode)
+        sizes = state.inner.slices.sizes[None, mode, : old.shape[1]]
+        grams += self.blur[:, :, None] * diagonals(grams).sum(0)[None, None]
+        grams += self.ridge[:, :, None] / sizes[None] ** 2
+        right += einsum("ab,b->a", self.ridge, self.known.mean(0))[:, None] / sizes
+        setting_out = (state.iteration == 0) & ~settings.rough
+        start = jax.lax.cond(setting_out, self._nearest, lambda *_: old, grams, right)
+        price = settings.sparsity[mode] / self.dispersion
+        right, price = problem.penalty.on_rows(price, grams, right, None)
+        rows = solve_rows(grams, right, start, price, settings.signed, _INERTIA + 0 * price)
+        if events.has_events(problem):
+            rows = events.cautious(
+                problem, old, rows, events.row_counts(problem, core, factors, mode), price
+            )
+        # Weights that move with the row can make it cycle, which half steps end.
+        last = state.inner.moves[1][mode].T
+        back = jnp.sum((rows - old) * last, 0, keepdims=True) < 0
+        rows = jnp.where(back & (rows > 0) & (state.iteration > 1), (rows + old) / 2, rows)
+        moves = list(state.inner.moves[1])
+        moves[mode] = (rows - old).T
+        inner = state.inner._replace(moves=(state.inner.moves[0], tuple(moves)))
+        return replace(state, factors=(*factors[:mode], rows.T, *factors[mode + 1 :]), inner=inner)
+
+    def measure_change(self, problem: Problem, old: State, new: State) -> tuple[Array, Array]:
+        """That of the row which changed most."""
+        before, after = (state.factors[problem.free_modes[0]] for state in (old, new))
+        sizes = (jnp.linalg.norm(rows, axis=1) for rows in (after - before, after + before))
+        return 2 * divide(*sizes).max(), problem.settings.tol

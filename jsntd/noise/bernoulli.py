@@ -1,0 +1,56 @@
+"""Yes-or-no readings."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsntd.noise.family import Family
+from jsntd.noise.fit import Fit
+from jsntd.noise.registry import register_noise
+
+_CERTAIN = 0.99  # beyond this the loss of a 0 rises only slowly, as a fit may pass 1
+# Added to both chances in the weights, to that of a 1 as a share of the level. A chance near 0 or 1
+# is known too roughly for the weight that it would get.
+_DOUBT = 0.5
+
+
+@register_noise
+@dataclass(frozen=True)
+class Bernoulli(Family):
+    """y is 1 with probability x, and else 0."""
+
+    support = (0, 1)
+    discrete = True
+    uneven = False
+
+    def loss(self, x: Array, y: Array) -> Array:
+        chance = jnp.where(y > 0, x, 1 - x)
+        return jnp.where((x < 0) | (x > 1), jnp.inf, -jnp.log(chance))
+
+    def sample(self, key: Array, x: Array) -> Array:
+        return jax.random.bernoulli(key, x).astype(jnp.result_type(x, 1.0))
+
+    def variance(self, x: Array) -> Array:
+        return x * (1 - x)
+
+    def impossible(self, y: np.ndarray) -> tuple[np.ndarray, str]:
+        return (y != 0) & (y != 1), (
+            "Bernoulli readings are 0 or 1, but data holds {}; "
+            "set such entries to NaN, or use noise='poisson' or 'gaussian'"
+        )
+
+    def score(self, x: Array, y: Array) -> Array:
+        beyond = (x - _CERTAIN).clip(0) / (1 - _CERTAIN)
+        return self.loss(x.clip(0, _CERTAIN), y) + (1 - y) * jnp.log1p(beyond)
+
+    def floored_variance(self, fit: Fit) -> Array:
+        return fit.raised(jnp.where(fit.rough, 3 * _DOUBT, _DOUBT)) * (
+            (1 - fit.mean).clip(0, 1) + _DOUBT
+        )
+
+    def least_dispersion(self, fit: Fit) -> Array:
+        """The floors raise the variance well above the model's own."""
+        return 0 * fit.quantum

@@ -1,0 +1,137 @@
+"""The prior on the rows of the factors: a mean, a spread, and a likeness of neighbouring rows.
+
+In the tensor's singular basis each column is a first-order autoregression about its own mean,
+with its own variance and correlation, all learned by EM. Without correlation, rows are shrunk
+towards the mean row. With it, they are shrunk towards their neighbours.
+Arrays hold one padded matrix per mode (see `tensor.stack`).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsntd.priors.slices import Slices
+from jsntd.tensor import divide, einsum, sandwich
+
+NEVER, IF_EVIDENT, ALWAYS = range(3)  # whether a mode's rows are taken to be in order
+_MOST_CORRELATION = 0.995  # keeps the innovations' variance well above rounding error
+
+
+class RowPrior(NamedTuple):
+    """a (ridge + inner * links) a / 2 - pull a for a row a of ordinary size.
+
+    Attributes:
+        ridge, inner: (modes, r, r); the second counts once for each neighbour after the first.
+        pull: (modes, longest, r): from the mean and from the neighbours, as they last were.
+        variance, correlation: (modes, r): of each component, strongest first; the variance is
+            relative to the component's second moment.
+        smoothness: (modes,): the correlation, averaged by how well the components are known.
+    """
+
+    ridge: Array
+    inner: Array
+    pull: Array
+    variance: Array
+    correlation: Array
+    smoothness: Array
+
+    def on_rows(self, slices: Slices, mode: int, length: int, rank: int) -> tuple[Array, Array]:
+        """What the prior adds to one factor's normal equations: (r, r, n) and (r, n)."""
+        ridge, inner = (m[mode, :rank, :rank, None] for m in (self.ridge, self.inner))
+        links = _linked(slices).sum(0, dtype=ridge.dtype) - 1
+        sizes = slices.sizes[None, mode, :length]
+        matrices = (ridge + inner * links[None, None, mode, :length]) / sizes[None] ** 2
+        return matrices, self.pull[mode, :length, :rank].T / sizes
+
+    def rebased(self, inverse: Array) -> "RowPrior":
+        """The same prior for factors that are multiplied by the inverse of `inverse`."""
+        both = einsum("kai,pkij,kbj->pkab", inverse, jnp.stack([self.ridge, self.inner]), inverse)
+        pull = einsum("kni,kai->kna", self.pull, inverse)
+        return self._replace(ridge=both[0], inner=both[1], pull=pull)
+
+
+def flat_rows(stacked: Array) -> RowPrior:
+    """No prior, for these stacked factors."""
+    order, _, rank = stacked.shape
+    zero = jnp.zeros((order, rank, rank), stacked.dtype)
+    return RowPrior(zero, zero, 0 * stacked, zero[:, 0] + 1, zero[:, 0], zero[:, 0, 0])
+
+
+def _linked(slices: Slices) -> Array:
+    return slices.neighbours != jnp.arange(slices.levels.shape[1], dtype=jnp.int32)[None, None]
+
+
+def _in_order(correlation: Array, known: Array, pairs: Array) -> Array:
+    """Whether neighbours are more alike than chance makes them once in a thousand times.
+
+    The likelihood ratios of the positive correlations add up to about half a chi-square.
+    """
+    evidence = jnp.sum(-known * pairs * jnp.log1p(-(correlation.clip(0, 0.999) ** 2)), 1)
+    return evidence > known.sum(1) / 2 + 2.5 * jnp.sqrt(known.sum(1)) + 6
+
+
+def update_rows(
+    old: RowPrior,
+    white: Array,
+    inverse: Array,
+    precision: Array,
+    weights: Array,
+    slices: Slices,
+    *,
+    temperature: Array,
+    smooth: Array,
+) -> tuple[RowPrior, Array]:
+    """One EM step. Returns also (modes, r): the variance of a row of weight 1, at temperature 1.
+
+    Args:
+        white: the stacked factors in the singular basis, which `inverse` leads to.
+        precision: (modes, r): what the data say of each component in a row of weight 1.
+        weights: (modes, longest): each row's; a row of weight 0 takes no part.
+        smooth: (modes,): `NEVER`, `IF_EVIDENT` or `ALWAYS`.
+    """
+    dtype, sizes = white.dtype, slices.sizes[:, :, None]
+    seen, weights = (weights > 0).astype(dtype)[:, :, None], weights[:, :, None] * sizes**2
+    count, rows = seen.sum(1).clip(1), white / sizes
+    linked = _linked(slices).astype(dtype)[..., None] * seen[None]
+    pairs = linked[1].sum(1).clip(1)
+    mean = jnp.sum(rows * seen, 1) / count
+    own = (rows - mean[:, None]) * seen
+    beside = linked * jnp.take_along_axis(
+        own[None], slices.neighbours[..., None], 2, mode="promise_in_bounds"
+    )
+    point, lagged = jnp.sum(own**2, 1) / count, jnp.sum(own * beside[1], 1) / pairs
+
+    # Each row's doubt is that in an endless chain of rows of its weight, which has a closed form.
+    rho, floor = old.correlation[:, None], jnp.finfo(dtype).eps
+    second = 1 / weights.sum(1).clip(floor)
+    stiffness = temperature / (old.variance * second)[:, None] / (1 - rho**2)
+    data = weights * precision[:, None]
+    width = jnp.sqrt(data + stiffness * (1 - rho) ** 2) * jnp.sqrt(
+        data + stiffness * (1 + rho) ** 2
+    )
+    doubt = divide(seen, width)
+    carried = divide(2 * rho * stiffness, data + stiffness * (1 + rho**2) + width)
+
+    unsure = temperature * doubt.sum(1) / count
+    # The mean is not known exactly either, which keeps a short mode's variance off zero.
+    variance = point + unsure + (mean / count) ** 2 + floor * second
+    lag = lagged + temperature * jnp.sum(doubt * carried, 1) / count
+    known = jnp.where(precision > 0, point / variance, 0)
+    evident = _in_order(divide(lagged, point), known, pairs)
+    ordered = (smooth == ALWAYS) | ((smooth == IF_EVIDENT) & evident)
+    rho = jnp.where(ordered[:, None], (lag / variance).clip(0, _MOST_CORRELATION), 0)
+
+    stiffness = jnp.where(precision > 0, temperature / variance / (1 - rho**2), 0)
+    links = linked.sum(0) - 1
+    pull = mean[:, None] * (1 + rho[:, None] ** 2 * links) + rho[:, None] * beside.sum(0)
+    back = inverse.swapaxes(1, 2)
+    new = RowPrior(
+        ridge=sandwich(back, stiffness),
+        inner=sandwich(back, stiffness * rho**2),
+        pull=einsum("knj,kja->kna", stiffness[:, None] * pull, inverse),
+        variance=variance / second,
+        correlation=rho,
+        smoothness=divide(jnp.sum(rho * precision * point, 1), jnp.sum(precision * point, 1)),
+    )
+    return new, jnp.where(precision > 0, jnp.sum(weights * doubt, 1) / count, 0)

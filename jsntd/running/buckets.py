@@ -1,0 +1,50 @@
+"""The sizes that a problem is padded to, so that nearby lengths and ranks share a program.
+
+The true sizes are traced. Padded rows and columns are zero and take no part in a step.
+"""
+
+import math
+from typing import NamedTuple
+
+# A step's work is counted in elementwise operations, of which a core does about 1e9 a second.
+_QUICK = 4e6  # up to here a whole fit takes far less time than compiling it well would
+_SHARED = 2e7  # and up to here padding costs less than the next compilation
+_COMMON_RANK = 8
+_LEAST_LENGTH = 16
+
+
+class Room(NamedTuple):
+    """Padded sizes, and whether a problem of those is better compiled quickly than well."""
+
+    shape: tuple[int, ...]
+    rank: tuple[int, ...]
+    quick: bool = False
+
+
+def step_work(shape: tuple[int, ...], rank: tuple[int, ...], listed: int | None = None) -> float:
+    """Roughly what one step costs. Matrix products run some ten times as fast as the rest."""
+    core, rows = math.prod(rank), sum(n * r**3 for n, r in zip(shape, rank))
+    if listed is None:
+        stored = math.prod(shape) * (20 + sum(r * r for r in rank) / 20)
+    else:
+        stored = listed * (len(rank) + 2) * (10 + core / min(rank) + max(rank) ** 2 / 2)
+    return stored + 2 * rows + (30 + 2 ** len(rank)) * core * (5 + sum(rank) / 10)
+
+
+def _up(size: int, grain: int) -> int:
+    return -(-size // grain) * grain
+
+
+def room_for(shape: tuple[int, ...], rank: tuple[int, ...], listed: int | None, fits: int) -> Room:
+    """The coarsest padding that so many `fits` can afford."""
+    octaves = [2 ** (n - 1).bit_length() for n in shape]
+    finer = tuple(_up(n, max(octave // 8, min(octave, 4))) for n, octave in zip(shape, octaves))
+    coarse = tuple(max(octave, _LEAST_LENGTH) for octave in octaves)
+    even = tuple(min(_up(r, 4), max(r, n)) for r, n in zip(rank, finer))
+    for lengths in (coarse, finer):
+        common = tuple(min(_up(r, _COMMON_RANK), max(r, n)) for r, n in zip(rank, lengths))
+        if fits * step_work(lengths, common, listed) <= _QUICK:
+            return Room(lengths, common, quick=True)
+    if fits * (work := step_work(finer, even, listed)) <= _SHARED:
+        return Room(finer, even, quick=fits * work <= _QUICK)
+    return Room(shape, rank)

@@ -1,0 +1,72 @@
+"""What follows the last stage: totals, the baseline, and a verdict on the fit."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsntd.admm.baseline import fold_baseline, may_have_baseline
+from jsntd.admm.likelihood import local_terms
+from jsntd.admm.problem import Problem
+from jsntd.admm.state import State
+from jsntd.admm.target import unlisted_sums
+from jsntd.tensor import divide
+from jsntd.tuning.effects import sum_effects
+from jsntd.tuning.holdout import Guess, Split, compare_guesses, draw_split, guess, training
+
+_CLEARLY, _NOTABLY = 3.0, 1.02  # worse by so many standard errors, and by this ratio
+
+
+def _with_totals(problem: Problem, state: State) -> State:
+    """Scaled to the total count, as by the likelihood alone. Shrinkage and zeros lose some."""
+    data, core, local = problem.data, state.scaled_core, local_terms(problem, state)
+    weight, fitted = (
+        1 if data.precision is None else data.precision,
+        data.model(core, state.factors),
+    )
+    found = data.total(weight * fitted)
+    if (unlisted := unlisted_sums(data, core, state.factors, fitted)) is not None:
+        found += unlisted.total
+    gain = divide(data.total(weight * (data.values - local.baseline)), found)
+    return replace(state, scaled_core=core * jnp.where((gain > 0) & jnp.isfinite(gain), gain, 1))
+
+
+def _lag(problem: Problem, split: Split, trained: State) -> Array:
+    """The held-out score over that of main effects, added or multiplied, if it is clearly worse."""
+    local, ours = local_terms(problem, trained), guess(problem, split, trained)
+    slices = trained.inner.slices
+    effects = local.baseline + slices.level * problem.data.spread(slices.levels, jnp.multiply)
+    if ours.zeros is not None:
+        if not problem.noise.discrete:
+            return 0 * trained.scale
+        levels, data = slices.levels, problem.data
+        factors = [
+            (row * own)[:n, None]
+            for row, own, n in zip(levels, data.inside().astype(levels.dtype), data.shape)
+        ]
+        core = slices.level.reshape((1,) * len(factors))
+        rivals = [guess(problem, split, replace(trained, scaled_core=core, factors=tuple(factors)))]
+    elif problem.noise.pole:
+        rivals = [Guess(effects)]
+    else:
+        added = problem.data.spread(sum_effects(training(problem, split).data), jnp.add)
+        rivals = [Guess(effects), Guess(added)]
+    scores = [compare_guesses(problem, split, trained, ours, rival) for rival in rivals]
+    loss, excess, error = map(jnp.stack, zip(*scores))
+    ratio = divide(loss, loss - excess)
+    return jnp.where((excess > _CLEARLY * error) & (ratio > _NOTABLY), ratio, 0).max()
+
+
+def conclude(
+    problem: Problem, seed: Array, wanted: Array, state: State, trained: State
+) -> tuple[State, State, Array]:
+    """The last state and the `trained` one as a user gets them, and `_lag` of the second."""
+    held = jax.lax.stop_gradient(problem)
+    lag = _lag(held, draw_split(held, seed, wanted), jax.lax.stop_gradient(trained))
+    bounded = any(bound is not None for bound in vars(problem.bounds).values())
+    if problem.noise.events and "core" not in problem.fixed and not bounded:
+        state = _with_totals(problem, state)
+    if may_have_baseline(problem):
+        state, trained = fold_baseline(problem, state), fold_baseline(problem, trained)
+    return state, trained, lag

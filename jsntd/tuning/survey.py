@@ -1,0 +1,113 @@
+"""What the data alone say of their slices: a baseline, sizes, and which are neighbours."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsntd.admm.baseline import may_have_baseline
+from jsntd.admm.first import plain_slices
+from jsntd.admm.problem import Problem
+from jsntd.priors.slices import Slices
+from jsntd.tensor import divide
+from jsntd.tuning.effects import product_effects, upper_quartile
+
+# Means this many standard deviations above zero, in the middle slice or in any, are a baseline.
+_COMMON, _SINGLE = 8.0, 100.0
+_FEWEST = 20  # observations, for a slice's spread to be believed
+_MARGIN = 2.0  # lower semi-deviations under the mean, where a baseline starts: near the least value
+ROBUST_POWER = 0.2  # means of so low a power hardly feel gross errors
+
+
+def _baseline(problem: Problem, counts: Array) -> tuple[Array, Array]:
+    """The carrying mode, which is the one whose slices vary least, and a first baseline."""
+    data, eps = problem.data, jnp.finfo(counts.dtype).eps
+    centred, enough = data.values - problem.mean, counts >= _FEWEST
+    means, squares = (divide(data.by_slice(terms), counts) for terms in (centred, centred**2))
+    variance = jnp.maximum(squares - means**2, 16 * eps * squares + eps**2)
+    means, total = means + problem.mean, counts[0].sum()
+    price = jnp.sum(counts > 0, 1, dtype=counts.dtype) * jnp.log(total.clip(2))
+    surprise = jnp.sum(counts * jnp.log(jnp.where(enough, variance, problem.mean_square + eps)), 1)
+    carrier = (jnp.arange(len(counts)) == jnp.argmin(surprise + price))[:, None]
+
+    def look() -> tuple[Array, Array]:
+        own = jnp.where(carrier, means, 0)
+        below = (data.spread(own, jnp.add) - data.values).clip(0)
+        depth = jnp.sqrt(divide(2 * data.by_slice(below**2), counts))
+        varies = enough & carrier & (depth > 4 * eps * means)
+        found = _high(divide(means, depth), varies).any()
+        return carrier & found, jnp.where(carrier & found, (means - _MARGIN * depth).clip(0), 0)
+
+    room = jnp.all((problem.ranks > 1) | (data.true_lengths() == 1))
+    likely = _high(means * jax.lax.rsqrt(variance), enough & carrier).any() & room
+    return jax.lax.cond(likely, look, lambda: (jnp.zeros_like(carrier), 0 * means))
+
+
+def _high(ratios: Array, among: Array) -> Array:
+    common, single = (jnp.sum(among & (ratios > least), 1) for least in (_COMMON, _SINGLE))
+    return (2 * common > among.sum(1)) | (single > 0)
+
+
+def _neighbours(seen: Array) -> Array:
+    own = jnp.broadcast_to(jnp.arange(seen.shape[1], dtype=jnp.int32)[None], seen.shape)
+    last = seen.shape[1]
+    before = jax.lax.cummax(jnp.where(seen, own, -1), 1)
+    after = jax.lax.cummin(jnp.where(seen, own, last), 1, reverse=True)
+    before = jnp.pad(before[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
+    after = jnp.pad(after[:, 1:], ((0, 0), (0, 1)), constant_values=last)
+    both = jnp.stack([before, after])
+    return jnp.where(seen[None] & (both >= 0) & (both < last), both, own[None])
+
+
+def _among_zeros(problem: Problem, slices: Slices) -> Slices:
+    """With every entry observed, the slices' totals are their levels."""
+    data = problem.data
+    totals = data.by_slice(jnp.abs(data.values)) + problem.quantum / problem.unit / 2
+    totals = jnp.where(data.inside(), totals, 0)
+    levels = (
+        totals / totals.sum(1, keepdims=True) * data.true_lengths().astype(totals.dtype)[:, None]
+    )
+    typical = upper_quartile(levels, data.inside())
+    levels = jnp.where(data.inside(), levels / typical, 1)
+    return slices._replace(level=slices.level * typical.prod(), levels=levels)
+
+
+def _with_floors(problem: Problem, slices: Slices) -> Slices:
+    """Floors follow the slices' levels. Counts show those only roughly, so there only the sizes."""
+    floors, level = slices.levels, slices.level
+    if problem.noise.discrete:
+        floors, inside = slices.sizes, problem.data.inside()
+        means = jnp.where(inside, slices.levels / floors, 0).sum(1) / inside.sum(1, dtype=level.dtype)
+        level *= means.prod()
+    return slices._replace(floors=floors.at[0].multiply(level))
+
+
+def survey(problem: Problem) -> Slices:
+    """The slices as a fit first takes them. One that is far too large starts as that noisy."""
+    data, noise, slices = problem.data, problem.noise, plain_slices(problem)
+    if data.zero_weight is not None:
+        return _with_floors(problem, _among_zeros(problem, slices)) if noise.discrete else slices
+    counts = data.by_slice(jnp.ones_like(data.values))
+    if may_have_baseline(problem):
+        carrier, baseline = _baseline(problem, counts)
+        slices = slices._replace(carrier=carrier, baseline=baseline)
+    sizes = jnp.abs(data.values - data.spread(slices.baseline, jnp.add))
+    power, cushion = ROBUST_POWER if noise.robust else 1.0, 0 * problem.unit
+    if noise.discrete:
+        cushion = problem.quantum / problem.unit
+    else:  # zeros say nothing of a slice's units
+        data = replace(data, observed=data.observed & (sizes > 0))
+    level, levels = product_effects(data, sizes**power, cushion)
+    typical = upper_quartile(levels, counts > 0)
+    level = (level * typical.prod()) ** (1 / power)
+    slices = slices._replace(
+        level=level,
+        magnitude=jnp.minimum(level, 1),
+        levels=jnp.where(counts > 0, levels / typical, 1) ** (1 / power),
+        neighbours=_neighbours(counts > 0),
+    )
+    slices = _with_floors(problem, slices)
+    if noise.pole:  # its own variance already grows with the size
+        return slices
+    return slices._replace(variances=slices.sizes.clip(1) ** 2)
