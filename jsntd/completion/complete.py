@@ -13,7 +13,7 @@ from jsntd.completion.filling import Filling, fill
 from jsntd.completion.intervals import margins
 from jsntd.completion.sample import Estimates, describe
 from jsntd.data.entries import Entries
-from jsntd.data.inputs import Data, as_labelled
+from jsntd.data.inputs import Data, aligned, as_labelled
 from jsntd.data.labelled import Labelled, wrap
 from jsntd.data.readings import checked_readings
 from jsntd.fitting import options
@@ -81,6 +81,16 @@ def _dense(source: Labelled, stored: np.ndarray, elsewhere: float) -> np.ndarray
     return dense
 
 
+def _trust(source: Labelled, weights: Any, observed: np.ndarray) -> np.ndarray:
+    """The weights over their median. A gap keeps its own, if that is a positive number."""
+    if weights is None:
+        return np.broadcast_to(1.0, source.shape)
+    own = np.ma.filled(weights, 0).astype(float)
+    listed = isinstance(source.data, Entries) and own.shape == source.data.values.shape
+    own = _dense(source, own, 0) if listed else np.broadcast_to(own, source.shape)
+    return np.where((own > 0) & (own < np.inf), own / np.median(own[observed]), 1.0)
+
+
 def _tighten(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:
     """The same intervals for whole numbers, each with its estimate and the nearest one to it."""
     return [
@@ -94,11 +104,10 @@ def _completion(
 ) -> tuple[Arrays, float]:
     """The completion, and its held-out error."""
     noise = likelihood(fitted.result.noise)
-    readings = checked_readings(source.data, given.get("mask"), noise)
-    weights = np.broadcast_to(np.asarray(given.get("weights", 1), float), readings.values.shape)
-    observed = _dense(source, readings.observed & (weights > 0), False)
-    values, weights = _dense(source, readings.values, 0) * observed, _dense(source, weights, 0)
-    trust = np.where(weights > 0, weights / np.median(weights[observed]), 1.0)
+    mask, weights = (aligned(given.get(name), source, name) for name in ("mask", "weights"))
+    readings = checked_readings(source.data, mask, noise, weights)
+    values, observed = _dense(source, readings.values, 0), _dense(source, readings.observed, False)
+    trust = _trust(source, weights, observed)
     held = _dense(source, np.asarray(fitted.held), False) & observed
     model = Estimates(
         *(multiply_out(r.core.astype(float), r.matrices) for r in (fitted.trained, fitted.result))
@@ -169,21 +178,17 @@ def complete(
     if isinstance(source.data, Entries) and source.data.unlisted == "zero":
         # The zeros have to be held out one by one, like the other entries.
         source = replace(source, data=source.data.to_dense())
-    if options.is_auto(noise):
-        seen = checked_readings(source.data, fit_options.get("mask"), Noise()).values
-        noise = "poisson" if ((seen >= 0) & (seen == seen.round())).all() else "gaussian"
     with progress_bar(fit_options.pop("progress", None)) as report:
         fitted = fit_and_hold_out(
             source, rank, noise=noise, progress=report or False, **fit_options
         )
-        given = {name: value for name, value in fit_options.items() if value is not None}
 
         def tick() -> None:
             if report is not None:
                 report("local term", 1)
 
         try:
-            arrays, error = _completion(source, fitted, float(level), given, tick)
+            arrays, error = _completion(source, fitted, float(level), fit_options, tick)
         except KeyboardInterrupt:
             raise Interrupted(fitted.result) from None
     like: Any = data

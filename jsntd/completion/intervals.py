@@ -32,7 +32,7 @@ def _clues(
     and how badly the model fits that.
     """
     level = sample.level(estimate)
-    misfit = (sample.values - model) / level**sample.power
+    misfit = (sample.values - model) * np.sqrt(sample.trust) / level**sample.power
     slices = spread(misfit, seen)
     growth, logs = level.take(at) ** sample.power, np.log(level.take(at) / sample.typical.take(at))
     yield np.log(growth * slices.take(at) / np.sqrt(sample.trust.take(at)))

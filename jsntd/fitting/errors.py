@@ -106,8 +106,7 @@ def _leverage(matrix: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 def standard_errors(model: Decomposition, seen: Residuals) -> StandardErrors:
     """The errors of `model`, fitted to the entries in `seen`."""
-    scales = getattr(model, "slice_scales", [np.ones(length) for length in model.shape])
-    spread = math.prod(np.asarray(scale, float)[at] for scale, at in zip(scales, seen.indices))
+    spread = math.prod(scale[at] for scale, at in zip(model.slice_scales, seen.indices))
     precision = seen.copies / (seen.variances * spread**2)
     live = [int(matrix.any(0).sum()) for matrix in model.matrices]
     unknowns = sum(map(np.count_nonzero, (model.core, *model.matrices))) - sum(live)

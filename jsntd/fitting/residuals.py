@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from jsntd.data.inputs import Data, as_labelled
+from jsntd.data.inputs import Data, aligned, as_labelled
 from jsntd.data.labelled import check_same_labels
 from jsntd.data.readings import Readings, checked_readings
 from jsntd.fitting.decomposition import Decomposition
@@ -69,9 +69,10 @@ def _unlisted_zeros(listed: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndar
     return drawn, (size - listed.shape[1]) / max(drawn.shape[1], 1)
 
 
-def _listed(readings: Readings, weights: np.ndarray) -> list[np.ndarray]:
+def _listed(readings: Readings) -> list[np.ndarray]:
     """The indices, values, weights and copies of the observed entries."""
-    seen, entries = readings.observed & (weights > 0), readings.entries
+    seen, entries = readings.observed, readings.entries
+    weights = np.broadcast_to(1.0 if readings.weights is None else readings.weights, seen.shape)
     index = np.array(np.nonzero(seen), np.int32) if entries is None else entries.indices[seen].T
     columns = [index, readings.values[seen].astype(float), weights[seen], np.ones(index.shape[1])]
     if entries is None or not readings.unlisted_zero:
@@ -89,11 +90,8 @@ def residuals(
     if source.shape != model.shape:
         raise ValueError(f"data has shape {source.shape}, but the model has shape {model.shape}")
     check_same_labels(source, model.dims, model.coords)
-    readings = checked_readings(source.data, mask, noise)
-    given = np.asarray(1.0 if weights is None else weights, float)
-    if not (np.isfinite(given) & (given >= 0)).all():
-        raise ValueError("weights must be finite and nonnegative; use 0 for a missing entry")
-    index, values, trust, copies = _listed(readings, np.broadcast_to(given, readings.values.shape))
+    mask, weights = aligned(mask, source, "mask"), aligned(weights, source, "weights")
+    index, values, trust, copies = _listed(checked_readings(source.data, mask, noise, weights))
     if not len(values):
         raise ValueError("data has no observed entry; give the data that the model was fitted to")
     means = np.empty(len(values))

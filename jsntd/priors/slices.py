@@ -52,4 +52,6 @@ def even_slices(level: Array, magnitude: Array, lengths: Array, longest: int) ->
     beside = own[None, None] + steps
     neighbours = jnp.where(beside < lengths[None, :, None], beside.clip(0), own[None, None])
     carrier = jnp.zeros((len(lengths), 1), bool)
-    return Slices(level, magnitude, ones, ones.at[0].set(level), ones, 0 * ones, carrier, neighbours)
+    return Slices(
+        level, magnitude, ones, ones.at[0].set(level), ones, 0 * ones, carrier, neighbours
+    )

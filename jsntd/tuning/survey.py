@@ -78,7 +78,9 @@ def _with_floors(problem: Problem, slices: Slices) -> Slices:
     floors, level = slices.levels, slices.level
     if problem.noise.discrete:
         floors, inside = slices.sizes, problem.data.inside()
-        means = jnp.where(inside, slices.levels / floors, 0).sum(1) / inside.sum(1, dtype=level.dtype)
+        means = jnp.where(inside, slices.levels / floors, 0).sum(1) / inside.sum(
+            1, dtype=level.dtype
+        )
         level *= means.prod()
     return slices._replace(floors=floors.at[0].multiply(level))
 

@@ -7,7 +7,7 @@ import jsntd
 from experiments.field.peers import main_effects
 from jsntd.admm.state import History
 from jsntd.data.inputs import as_labelled
-from jsntd.fitting.fit import Fitted
+from jsntd.fitting.likelihood import Fitted
 from jsntd.fitting.result import label_fields
 from tests.cases import product
 

@@ -33,7 +33,9 @@ def test_the_gaps_are_filled_and_covered_and_the_rest_is_untouched(done):
 
 def test_what_lies_under_a_mask_is_never_read(done):
     junk = np.where(GAPS, 1e30, CASE.y)
-    for data, given in [(junk, {"mask": ~GAPS}), (np.ma.array(junk, mask=GAPS), {})]:
+    mask = xr.DataArray(~GAPS, dims=tuple("abc")).transpose("c", "a", "b")
+    labelled = jsntd.Labelled(junk, tuple("abc"))
+    for data, given in [(labelled, {"mask": mask}), (np.ma.array(junk, mask=GAPS), {})]:
         again = jsntd.complete(data, MID_RANK, noise="gaussian", **given)
         np.testing.assert_array_equal(again.arrays, done.arrays)
 

@@ -124,3 +124,13 @@ def test_intervals_widen_in_gaps_that_the_held_out_entries_do_not_resemble():
     done = jsntd.complete(y, 4)
     assert covered(done, readings, scattered & ~fibres) == pytest.approx(0.9, abs=0.03)
     assert covered(done, readings, fibres) == pytest.approx(0.9, abs=0.1)
+
+
+def test_weights_set_the_width_in_a_gap():
+    rng = np.random.default_rng(9)
+    weights = np.where(rng.random(MID) < 0.5, 16.0, 1.0)
+    readings = rng.normal(LOW_RANK, 0.2 / np.sqrt(weights))
+    y, gaps = hide(readings, rng)
+    done = jsntd.complete(y, 4, weights=weights)
+    for part in (weights == 1, weights == 16):
+        assert covered(done, readings, gaps & part) == pytest.approx(0.9, abs=0.04)
