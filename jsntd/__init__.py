@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from jsntd.noise import NegativeBinomial as NegativeBinomial
     from jsntd.noise import Poisson as Poisson
     from jsntd.noise import register_noise as register_noise
+    from jsntd.running.store import cache_programs as cache_programs
     from jsntd.sweeping import sweep as sweep
 
 __version__ = "0.1.0"
@@ -59,6 +60,7 @@ _HOMES = {
     "tune_and_solve": "fitting.pure",
     "read": "io.reading",
     "load": "io.model",
+    "cache_programs": "running.store",
     "sweep": "sweeping",
     "Bernoulli": "noise",
     "Gamma": "noise",

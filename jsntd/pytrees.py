@@ -41,8 +41,13 @@ def pad_to(values: Array | np.ndarray, shape: Sequence[int]) -> Array:
 
 
 def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    """`jnp.where` over two pytrees, for one condition."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+
+
+def branch(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
+    """`select` for large pytrees of like dtypes: one conditional, and no kernel for each leaf."""
+    return jax.lax.cond(condition, lambda: chosen, lambda: other)
 
 
 def lane(tree: Tree, number: int) -> Tree:

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,7 +10,26 @@ os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).resolve().parents[1] / ".jax_cache")
 )
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+if "XLA_FLAGS" not in os.environ:
+    # The quickest compiler. XLA aborts at a flag that it lacks, so another process tries it first.
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    trial = [sys.executable, "-c", "import jax; jax.devices()"]
+    failed = subprocess.run(
+        trial, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True
+    ).returncode
+    os.environ["XLA_FLAGS"] = flags.split()[0] if failed else flags
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and starve the workers
+os.environ.setdefault("JSNTD_CACHE", str(Path(os.environ["JAX_COMPILATION_CACHE_DIR"], "programs")))
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shared_programs():
+    import jsntd
+    from jsntd.running import programs
+
+    jsntd.cache_programs()
+    programs._CPU_OPTIONS["thorough"]["xla_backend_optimization_level"] = 1  # these run for long
 
 
 @pytest.fixture(scope="session")

@@ -58,7 +58,7 @@ def test_transform_without_a_prior_is_nonnegative_least_squares(result):
     new = NEW.copy()
     basis = np.einsum("abc,jb,kc->jka", result.core, *result.matrices[1:])
     new[0] = basis @ [1.0, -0.1]  # outside the cone, so that a bound is active
-    rows = replace(result, ridge=0.0, sparsity=(0.0,) * 3).transform(new)
+    rows = replace(result, ridge=0.0, row_priors=None, sparsity=(0.0,) * 3).transform(new)
     wanted = [scipy.optimize.nnls(basis[~np.isnan(y)], y[~np.isnan(y)])[0] for y in new]
     assert rows[0, 1] == wanted[0][1] == 0
     np.testing.assert_allclose(rows, wanted, atol=2e-3 * np.max(wanted))

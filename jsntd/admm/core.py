@@ -12,7 +12,7 @@ from jsntd.priors.shrinkage import CoreModel
 from jsntd.tensor import Factors, divide
 
 _MAX_STEPS = 30  # the factors move next, so a closer solve would be wasted
-_ENOUGH = 1e-3  # stop at a step that gains this share of what the steps so far have
+_ENOUGH = 1e-2  # stop at a step that gains this share of what the steps so far have
 
 
 def _box_descent(
@@ -65,6 +65,14 @@ def core_slope(
     return problem.penalty.on_core(price, core, slope, model.diagonal())
 
 
+def step_length(
+    factors: Factors, target: Target, model: CoreModel, slope: Array, step: Array
+) -> Array:
+    """The share of `step` that is best under the true Hessian."""
+    bend = step * target.curvature(step, factors) + model.cost(step)
+    return jnp.clip(divide(-jnp.sum(slope * step), jnp.sum(bend)), 0, 1)
+
+
 def update_core(
     problem: Problem,
     core: Array,
@@ -85,9 +93,7 @@ def update_core(
     low, room = jnp.where(signed, -jnp.inf, -core), jnp.maximum(high - core, 0)
     high, room = jnp.where(keep, high, 0), jnp.where(keep, room, -core)
     step = _box_descent(model.apply, model.diagonal(), slope, -model.solve(slope), low, room)
-    bend = step * target.curvature(step, factors) + model.cost(step)
-    length = jnp.clip(divide(-jnp.sum(slope * step), jnp.sum(bend)), 0, 1)
-    moved = core + length * step
+    moved = core + step_length(factors, target, model, slope, step) * step
     # A shortened step would leave a trace of the entries that the price removes.
     moved = jnp.where((problem.settings.core_sparsity > 0) & (step <= low * (1 - 1e-3)), 0, moved)
     return jnp.where(signed, moved, jnp.clip(moved, 0, high))

@@ -119,21 +119,6 @@ def update_priors(problem: Problem, state: State, image: Array) -> tuple[State, 
     return replace(state, inner=inner), model
 
 
-def _next_core(
-    problem: Problem, state: State, target: Target, image: Array, model: CoreModel
-) -> Array:
-    core, factors = state.scaled_core, state.factors
-    if "core" in problem.fixed:
-        return core
-    solved = update_core(problem, core, factors, target, image - target.project(factors), model)
-    if events.has_events(problem):
-        counts = events.core_counts(problem, core, factors)
-        solved = events.cautious(problem, core, solved, counts, problem.settings.core_sparsity)
-    upper = None if problem.bounds.factors is None else problem.bounds.core
-    old, new, last = (block.reshape(-1) for block in (core, solved, state.inner.moves[0]))
-    return relaxed(problem, state, old, new, last, upper).reshape(core.shape)
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Default(Method):
@@ -170,10 +155,40 @@ class Default(Method):
         state = replace(state, scale=step.scale, parameter=step.parameter, inner=inner)
         return state, target, misfit
 
+    def next_factor(
+        self, problem: Problem, state: State, factors: Factors, target: Target, mode: int
+    ) -> tuple[Array, Array]:
+        """One factor given the other `factors`, and its rows' weights."""
+        return update_factor(problem, state, factors, target, mode)
+
+    def solve_core(
+        self, problem: Problem, state: State, target: Target, gradient: Array, model: CoreModel
+    ) -> Array:
+        """The core given the factors. `gradient` is the target's, at the present core."""
+        core, factors = state.scaled_core, state.factors
+        solved = update_core(problem, core, factors, target, gradient, model)
+        if not events.has_events(problem):
+            return solved
+        counts = events.core_counts(problem, core, factors)
+        return events.cautious(problem, core, solved, counts, problem.settings.core_sparsity)
+
+    def _next_core(
+        self, problem: Problem, state: State, target: Target, image: Array, model: CoreModel
+    ) -> Array:
+        core = state.scaled_core
+        if "core" in problem.fixed:
+            return core
+        solved = self.solve_core(
+            problem, state, target, image - target.project(state.factors), model
+        )
+        upper = None if problem.bounds.factors is None else problem.bounds.core
+        old, new, last = (block.reshape(-1) for block in (core, solved, state.inner.moves[0]))
+        return relaxed(problem, state, old, new, last, upper).reshape(core.shape)
+
     def update_blocks(self, problem: Problem, state: State, target: Target) -> State:
         factors, weights = state.factors, []
         for mode in problem.modes:
-            factor, weight = update_factor(problem, state, factors, target, mode)
+            factor, weight = self.next_factor(problem, state, factors, target, mode)
             factors = (*factors[:mode], factor, *factors[mode + 1 :])
             weights.append(weight)
         stacked = stack(weights)
@@ -182,7 +197,7 @@ class Default(Method):
         new = replace(state, factors=factors, inner=inner)
         image = target.curvature(new.scaled_core, factors)
         new, model = update_priors(problem, new, image)
-        core = _next_core(problem, new, target, image, model)
+        core = self._next_core(problem, new, target, image, model)
         moves = optax.tree.sub((core, factors), (state.scaled_core, state.factors))
         new = replace(new, scaled_core=core, inner=new.inner._replace(moves=moves))
         return update_baseline(problem, new, target)
@@ -206,9 +221,14 @@ class Default(Method):
         eye = identity_like(inner.basis)
         # A column that is mostly doubt is left to fade; scaling it up would blow the doubt up.
         unsure = jnp.sum(inner.shrinkage.doubt(_tempered_rows(problem)) * eye, 1).clip(0)
-        sizes = column_scales(problem, stack(state.factors), jnp.sqrt(unsure))[:, None]
+        sizes = column_scales(
+            problem, stack(state.factors), jnp.sqrt(jax.lax.stop_gradient(unsure))
+        )[:, None]
         change = jnp.where(signed, inner.inverse.transpose(0, 2, 1), eye / sizes)
         inverse = jnp.where(signed, inner.basis.transpose(0, 2, 1), eye * sizes)
+        # A column that the price has emptied has no prior, and its core would revive it unshrunk.
+        emptied = (problem.settings.sparsity[:, None] > 0) & ~stack(state.factors).any(1)
+        inverse = jnp.where(emptied[:, :, None], 0, inverse)
         state = change_basis(problem, state, change, inverse)
         bounded = problem.bounds.core is not None or problem.bounds.factors is not None
         return within_bounds(problem, state) if bounded else state

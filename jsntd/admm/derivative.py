@@ -1,35 +1,38 @@
-"""The derivative of a solution, from the equations that hold there. No iteration is stored.
+"""The derivative of a solution, as that of a fixed point of the step. No iteration is stored.
 
-On its support a solution makes every block's gradient vanish. Differentiating that gives a
-linear system for the blocks' tangents. The noise level and the priors follow the blocks, so its
-matrix is not symmetric; it is solved by correcting a Gauss-Newton solve a few times. The blocks
-can trade scale and basis without moving the tensor. The right sides have no part in those
-directions, the priors keep the solve definite in them, and the columns' lengths are then held.
+With its support held the step is smooth, and at a solution x = step(x, problem). So the tangent
+solves dx = J dx + d step, a linear system. x has the noise level and the priors as well
+as the blocks, as they all follow each other. The blocks can trade scale and basis without moving
+the tensor, so the columns' lengths are held.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from jsntd.admm.core import core_slope
-from jsntd.admm.default import update_priors
-from jsntd.admm.factors import factor_system
-from jsntd.admm.likelihood import split_likelihood
+from jsntd.admm.core import core_slope, step_length
+from jsntd.admm.default import Default
+from jsntd.admm.factors import factor_system, relaxed
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.admm.target import Target
+from jsntd.priors.shrinkage import CoreModel, Shrinkage
 from jsntd.tensor import Factors, along, diagonals, divide, einsum
 
 Blocks = tuple[Array, Factors]
+_Progress = tuple[Array, Array, Array, Array, Array]
 
-_PRIOR_UPDATES = 3  # each carries the priors' own response one round further
-_CORRECTIONS = 4  # each gains about the ratio of noise to signal
-_DAMPING = 1e-5  # of the diagonal: keeps the scale directions definite without a ridge
-_TOLERANCE, _MAX_STEPS = 1e-4, 300  # of one conjugate-gradient solve
+_DAMPING = 1e-5  # of the diagonal: makes singular blocks solvable, and moves no fixed point
+_TOLERANCE = 1e-4  # of the residual of a linear solve
+_CORE_STEPS, _MOST_STEPS, _REMEMBERED = 50, 300, 40  # of those solves
+_LEAK = 1e-4  # keeps the system regular along changes of basis, which the step leaves as they are
+_SIDELINED = 100.0  # the priors and the noise level move the blocks far less than one to one
 
 
 def _refuse_undefined(problem: Problem) -> None:
@@ -45,78 +48,114 @@ def _refuse_undefined(problem: Problem) -> None:
     raise ValueError(f"solve has no derivative here, as {cause}; {remedy}, or stop_gradient")
 
 
-def _settled(problem: Problem, state: State, blocks: Blocks) -> tuple[State, Target]:
-    """The state at `blocks`, with the noise level that they imply, and its target."""
-    inner = state.inner._replace(dual=None)
-    state = replace(state, scaled_core=blocks[0], factors=blocks[1], inner=inner)
-    return state, split_likelihood(problem, state)[0]
-
-
-def _gradients(problem: Problem, state: State, blocks: Blocks) -> Blocks:
-    """Each block's gradient, as its own update sees it."""
-    (core, factors), (state, target) = blocks, _settled(problem, state, blocks)
-    image = target.curvature(core, factors)
-
-    def refresh(now: State, _: None) -> tuple[State, None]:
-        return update_priors(problem, now, image)[0], None
-
-    state = jax.lax.scan(refresh, state, length=_PRIOR_UPDATES - 1)[0]
-    state, model = update_priors(problem, state, image)
-    slopes = []
-    for mode, factor in enumerate(factors):
-        system = factor_system(problem, state, factors, target, mode)
-        slopes.append(einsum("abi,ib->ia", system.grams, factor) - system.right.T)
-    gradient = image - target.project(factors)
-    return core_slope(problem, core, gradient, target, model)[0], tuple(slopes)
-
-
-def _moving(problem: Problem, state: State) -> Blocks:
+def _moving(problem: Problem, block: Array, name: int | str) -> Array:
     """1 on the entries that are neither zero, nor held, nor at a bound."""
-    bounds = problem.bounds
+    bounds, free = problem.bounds, (block > 0) & (name not in problem.fixed)
     boxed = bounds.factors is not None and (bounds.core is not None or "core" in problem.fixed)
-
-    def inside(block: Array, name: int | str) -> Array:
-        free = (block > 0) & (name not in problem.fixed)
-        if boxed and name not in problem.fixed:
-            upper = bounds.core if name == "core" else bounds.factors[name]
-            free &= block < upper * (1 - 1e-5)
-        return free.astype(block.dtype)
-
-    return inside(state.scaled_core, "core"), tuple(map(inside, state.factors, problem.modes))
+    if boxed and name not in problem.fixed:
+        free &= block < (bounds.core if name == "core" else bounds.factors[name]) * (1 - 1e-5)
+    return free.astype(block.dtype)
 
 
-def _gauss_newton(problem: Problem, state: State, moving: Blocks) -> Callable[[Blocks], Blocks]:
-    """The solve with the Gauss-Newton matrix of the data, and each block's own prior."""
-    blocks = core, factors = state.scaled_core, state.factors
-    state, target = _settled(problem, state, blocks)
-    state, model = update_priors(problem, state, target.curvature(core, factors))
-    systems = [factor_system(problem, state, factors, target, mode) for mode in problem.modes]
-    diagonal = model.diagonal(), tuple(diagonals(system.grams).T for system in systems)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _OnSupport(Default):
+    """The default updates with the support held, so that each block's is a linear solve."""
 
-    def product(tangent: Blocks) -> Blocks:
-        def along_tangent(right: Blocks) -> Array:
-            return jax.jvp(lambda left: target.inner(left, right), (blocks,), (tangent,))[1]
+    def next_factor(
+        self, problem: Problem, state: State, factors: Factors, target: Target, mode: int
+    ) -> tuple[Array, Array]:
+        old, system = factors[mode].T, factor_system(problem, state, factors, target, mode)
+        diagonal = jax.lax.stop_gradient(diagonals(system.grams))
+        alive = diagonal > jnp.finfo(old.dtype).tiny ** 0.5
+        unit = jnp.where(alive, jax.lax.rsqrt(diagonal), 0) * _moving(problem, old, mode)
+        eye = jnp.eye(len(old), dtype=old.dtype)[:, :, None]
+        matrix = system.grams * unit[:, None] * unit[None] + _DAMPING * eye
+        slope = unit * (einsum("abi,bi->ai", system.grams, old) - system.right)
+        new = old - unit * jnp.linalg.solve(matrix.T, slope.T[:, :, None])[:, :, 0].T
+        last = state.inner.moves[1][mode].T
+        return relaxed(problem, state, old, new, last, None).T, system.weights
 
-        rows = (einsum("abi,ib->ia", s.prior, a) for s, a in zip(systems, tangent[1]))
-        prior = model.pull(tangent[0]), tuple(rows)
-        image = optax.tree.add(jax.grad(along_tangent)(blocks), prior)
-        image = optax.tree.add_scale(image, _DAMPING, optax.tree.mul(diagonal, tangent))
-        return optax.tree.mul(moving, image)
+    def solve_core(
+        self, problem: Problem, state: State, target: Target, gradient: Array, model: CoreModel
+    ) -> Array:
+        core, free = state.scaled_core, _moving(problem, state.scaled_core, "core")
+        slope = free * core_slope(problem, core, gradient, target, model)[0]
 
-    def matrix(tangent: Blocks) -> Blocks:
-        return product(optax.tree.mul(moving, tangent))
+        def matrix(x: Array) -> Array:
+            return free * model.apply(free * x)
 
-    def invert(_: object, right: Blocks) -> Blocks:
-        return jax.scipy.sparse.linalg.cg(
-            matrix,
-            right,
-            tol=_TOLERANCE,
-            maxiter=_MAX_STEPS,
-            M=lambda slope: jax.tree.map(divide, optax.tree.mul(moving, slope), diagonal),
-        )[0]
+        def invert(_: object, right: Array) -> Array:
+            return jax.scipy.sparse.linalg.cg(
+                matrix,
+                free * right,
+                tol=_TOLERANCE,
+                maxiter=_CORE_STEPS,
+                M=lambda x: free * model.solve(free * x),
+            )[0]
 
-    # `cg` alone cannot be transposed here, as its start looks as if it depended on `right`.
-    return lambda right: jax.lax.custom_linear_solve(matrix, right, invert, symmetric=True)
+        # `cg` alone cannot be transposed here, as its start looks as if it depended on `right`.
+        step = -jax.lax.custom_linear_solve(matrix, slope, invert, symmetric=True)
+        size = jax.lax.stop_gradient(jnp.abs(step).max())
+        moves, size = size > 0, jnp.where(size > 0, size, 1)
+        length = step_length(state.factors, target, model, slope / size, step / size)
+        return core + jnp.where(moves & (length > 0), length, 1) * step
+
+
+class _Point(NamedTuple):
+    """What one step hands to the next, and follows the data smoothly."""
+
+    blocks: Blocks
+    scale: Array
+    parameter: Array
+    dual: Array | None
+    shrinkage: Shrinkage
+    baseline: Array
+
+    @classmethod
+    def of(cls, state: State) -> "_Point":
+        inner, blocks = state.inner, (state.scaled_core, state.factors)
+        return cls(
+            blocks, state.scale, state.parameter, inner.dual, inner.shrinkage, inner.slices.baseline
+        )
+
+    def within(self, state: State) -> State:
+        slices = state.inner.slices._replace(baseline=self.baseline)
+        return replace(
+            state,
+            scaled_core=self.blocks[0],
+            factors=self.blocks[1],
+            scale=self.scale,
+            parameter=self.parameter,
+            inner=state.inner._replace(dual=self.dual, shrinkage=self.shrinkage, slices=slices),
+        )
+
+
+def _least_residual(matrix: Callable[[Array], Array], right: Array) -> Array:
+    """Solve an unsymmetric system by conjugate residuals, which trace `matrix` only once."""
+
+    def improve(carry: _Progress) -> _Progress:
+        x, left, moves, images, count = carry
+        image = matrix(left)
+        parts = einsum("ka,a->k", images, image)
+        move, image = (
+            left - einsum("k,ka->a", parts, moves),
+            image - einsum("k,ka->a", parts, images),
+        )
+        move, image = (divide(a, jnp.linalg.norm(image)) for a in (move, image))
+        length, slot = jnp.sum(image * left), count % _REMEMBERED
+        moves, images = moves.at[slot].set(move), images.at[slot].set(image)
+        return x + length * move, left - length * image, moves, images, count + 1
+
+    memory, enough = (
+        jnp.zeros((_REMEMBERED, len(right)), right.dtype),
+        _TOLERANCE * jnp.linalg.norm(right),
+    )
+    return jax.lax.while_loop(
+        lambda carry: (jnp.linalg.norm(carry[1]) > enough) & (carry[4] < _MOST_STEPS),
+        improve,
+        (0 * right, right, memory, memory, jnp.int32(0)),
+    )[0]
 
 
 def _at_held_lengths(problem: Problem, blocks: Blocks, tangent: Blocks) -> Blocks:
@@ -132,16 +171,32 @@ def _at_held_lengths(problem: Problem, blocks: Blocks, tangent: Blocks) -> Block
     return core, tuple(factors)
 
 
-def blocks_tangent(problem: Problem, state: State, change: Problem) -> Blocks:
-    """How the solution `state` moves as `problem` moves along `change`, with its support held."""
+def solution_tangent(
+    step: Callable[[Problem, State], State], problem: Problem, state: State, change: Problem
+) -> State:
+    """How a solution `state` of `step` moves as `problem` moves along `change`."""
     _refuse_undefined(problem)
-    blocks, moving = (state.scaled_core, state.factors), _moving(problem, state)
-    _, respond = jax.linearize(lambda p, b: _gradients(p, state, b), problem, blocks)
-    solve = _gauss_newton(problem, state, moving)
+    problem, change = (replace(p, method=_OnSupport()) for p in (problem, change))
+    point = _Point.of(state)
 
-    def correct(tangent: Blocks, _: None) -> tuple[Blocks, None]:
-        left = optax.tree.mul(moving, respond(change, tangent))
-        return optax.tree.sub(tangent, solve(left)), None
+    def stepped(problem: Problem, point: _Point) -> _Point:
+        return _Point.of(step(problem, point.within(state)))
 
-    tangent = jax.lax.scan(correct, optax.tree.zeros_like(blocks), length=_CORRECTIONS)[0]
-    return _at_held_lengths(problem, blocks, tangent)
+    push = jax.jvp(lambda p: stepped(p, point), (problem,), (change,))[1]
+    respond = jax.linearize(lambda x: stepped(problem, x), point)[1]
+    # Each part is measured against its own size, and those other than the blocks count for less.
+    sizes = jax.tree.map(lambda a: jnp.full_like(a, jnp.abs(a).max() * a.size**0.5), point)
+    spread = sizes.shrinkage._replace(variance=point.shrinkage.variance)  # over many orders
+    sizes = sizes._replace(shrinkage=spread)
+    sizes = optax.tree.scale(_SIDELINED, sizes)._replace(blocks=sizes.blocks)
+    units, unravel = ravel_pytree(jax.tree.map(lambda a: jnp.where(a > 0, a, 1), sizes))
+
+    def less_step(x: Array) -> Array:
+        return (1 + _LEAK) * x - ravel_pytree(respond(unravel(x * units)))[0] / units
+
+    right = ravel_pytree(push)[0] / units
+    found = jax.lax.custom_linear_solve(less_step, right, _least_residual, _least_residual)
+    tangent = unravel(found * units)
+    blocks = _at_held_lengths(problem, point.blocks, tangent.blocks)
+    still = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)
+    return _Point.of(still)._replace(blocks=blocks, baseline=tangent.baseline).within(still)

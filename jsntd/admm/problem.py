@@ -189,7 +189,9 @@ class Problem:
     @property
     def lengths(self) -> Array:
         """The number of rows that are fitted in each mode."""
-        free = np.array([mode not in self.fixed for mode in self.modes], self.unit.dtype)
+        free = np.array(
+            [mode not in self.fixed for mode in range(len(self.data.shape))], self.unit.dtype
+        )
         return self.data.true_lengths().astype(self.unit.dtype) * free
 
     @property

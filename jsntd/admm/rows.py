@@ -12,6 +12,7 @@ from jax import Array
 from jsntd.tensor import diagonals
 
 _ENTRIES = 2  # how often one coefficient may join the support in one solve; this stops cycles
+_FEW = 8  # coefficients, up to which a second loop would cost more to compile than it saves
 _BOX_SWEEPS = 20  # of coordinate descent; the next steps go on from there
 
 
@@ -34,6 +35,28 @@ def _sweep(table: Array, chosen: Array) -> Array:
     edge = jnp.where(wide, -inverse, row * jnp.where(centre < 0, -inverse, inverse))
     table = table - row[:-1, None] * (row * inverse)[None]
     return jnp.where(chosen[:, None], edge[None], jnp.where(wide[None], edge[:-1, None], table))
+
+
+def _sweep_in_order(table: Array, wanted: Array, least: float) -> tuple[Array, Array]:
+    """Sweep each `wanted` coefficient whose pivot is above `least`; returns also which those were.
+
+    All rows take the same coefficient at once, so a sweep is one rank-one update, with no search.
+    """
+    size, zero = len(wanted), jnp.int32(0)
+    position = jnp.arange(size + 1, dtype=jnp.int32)[:, None]
+
+    def sweep(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, row, swept = carry
+        centre = row[k]
+        taken = wanted[k] & (centre > least)
+        # Less 1 at the pivot, the same update also scales the pivot's own row and column.
+        row = jnp.where(position == k, row - 1, row)
+        table -= row[:-1, None] * (row * jnp.where(taken, 1 / centre, 0)[None])[None]
+        return table, table[jnp.minimum(k + 1, size - 1)], swept.at[k].set(taken)
+
+    table, _, swept = jax.lax.fori_loop(zero, zero + size, sweep, (table, table[0], wanted))
+    corners = jnp.eye(size, size + 1, dtype=bool)[:, :, None] & swept[:, None]
+    return jnp.where(corners, table - 2, table), swept
 
 
 def solve_rows(
@@ -75,7 +98,10 @@ def solve_rows(
         return _Pivoting(table, visits, position == first)
 
     table = jnp.concatenate([matrix, vector[:, None]], 1)
-    begin = _Pivoting(table, jnp.zeros(right.shape, jnp.int32), jnp.zeros(right.shape, bool))
+    swept = jnp.zeros(right.shape, bool)
+    if len(right) > _FEW:
+        table, swept = _sweep_in_order(table, wanted, damping / 2)
+    begin = _Pivoting(table, swept.astype(jnp.int32), jnp.zeros(right.shape, bool))
     end, _ = jax.lax.while_loop(
         lambda carry: carry[1] | jnp.any(carry[0].chosen),
         lambda carry: (pivot(carry[0]), jnp.bool_(False)),

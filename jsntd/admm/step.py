@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jsntd.admm.derivative import blocks_tangent
+from jsntd.admm.derivative import solution_tangent
 from jsntd.admm.problem import Misfit, Problem
 from jsntd.admm.sharding import on_any_axes
 from jsntd.admm.state import State, Status, in_unit
@@ -77,11 +77,9 @@ def _solution(problem: Problem, state: State) -> State:
 
 @_solution.defjvp
 def _solution_jvp(at: tuple[Problem, State], along: tuple[Problem, State]) -> tuple[State, State]:
-    """A solution does not depend on its start, and only its blocks are differentiated."""
+    """A solution does not depend on its start, and only its estimate is differentiated."""
     state = _solution(*at)
-    core, factors = blocks_tangent(at[0], state, along[0])
-    still = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)
-    return state, replace(still, scaled_core=core, factors=factors)
+    return state, solution_tangent(admm_step, at[0], state, along[0])
 
 
 @jax.jit

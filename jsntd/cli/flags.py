@@ -122,6 +122,13 @@ def split(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     return {name: given.pop(name) for name in _READING if name in given}, given
 
 
+def _use_cache(context: click.Context, _: click.Parameter, wanted: bool) -> None:
+    """For the length of the command, which may have been called from a user's own program."""
+    from jsntd.running.store import caching
+
+    context.with_resource(caching(wanted))
+
+
 def running(command: Callable[..., Any]) -> Any:
     """Give a command the options that `complete`, `fit` and `select_rank` share."""
     options = (
@@ -129,6 +136,13 @@ def running(command: Callable[..., Any]) -> Any:
         click.option("--max-memory", type=SIZE, help="Such as 4GB; by default what is free."),
         click.option(
             "--progress/--no-progress", default=None, help="By default, a bar on a terminal."
+        ),
+        click.option(
+            "--cache/--no-cache",
+            default=True,
+            expose_value=False,
+            callback=_use_cache,
+            help="Keep compiled programs in your cache folder, or in JSNTD_CACHE; on.",
         ),
     )
     for option in reversed(options):

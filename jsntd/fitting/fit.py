@@ -52,6 +52,7 @@ def _hand_over(run: HostRunner, job: Job, last: tuple[State, Settings] | None) -
 
 def _run_alone(run: HostRunner, job: Job, signed: Signed | None) -> Outcome:
     try:
+        run.rehearse(lambda dry: run_fit(dry, *job.task, signed))
         return run.fetch(brief_outcome(job.problem, run_fit(run, *job.task, signed)))
     except KeyboardInterrupt:
         _hand_over(run, job, run.last)

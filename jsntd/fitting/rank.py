@@ -79,7 +79,9 @@ def choose_rank(
         top = least  # its program will serve the fit too
     while True:
         run = place.runner(report)
-        pruner = Pruner(run, *prepare(trial.at_rank(top), place).placed(run).task)
+        task = prepare(trial.at_rank(top), place).placed(run).task
+        run.rehearse(lambda dry, task=task: Pruner(dry, *task).rehearse())  # type: ignore[misc]
+        pruner = Pruner(run, *task)
         if (
             max_rank is None
             and sum(top) < sum(roomy)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jsntd.admm.problem import Problem
+from jsntd.admm.state import Status
 from jsntd.data.readings import Summary
 from jsntd.fitting.result import Result
 from jsntd.fitting.warning import ConvergenceWarning, warn
@@ -48,7 +49,7 @@ def warn_of_gaps(problem: Problem, summary: Summary, prefix: str = "") -> None:
 
 def warn_of_lag(outcome: Outcome, result: Result, summary: Summary, prefix: str = "") -> None:
     """Warn of a fit that predicted its held-out entries worse than main effects, and guess why."""
-    if not outcome.lag:
+    if not outcome.lag or result.status == Status.NON_FINITE:
         return
     unknowns = result.core.size + sum(matrix.size for matrix in result.matrices)
     if summary.total < _NEGATIVE * summary.size:

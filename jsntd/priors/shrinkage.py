@@ -37,6 +37,7 @@ from jsntd.tensor import (
 )
 
 _MAX_SHRINKAGE = 100.0  # of prior to data precision in the core; keeps its solve well conditioned
+_TILT = 0.4  # the say of smoothness in the basis; below a half, no strength changes sign
 _FLAT = 1e12  # a prior variance that is as good as none
 
 
@@ -49,6 +50,7 @@ class Shrinkage(NamedTuple):
         row_blur: a further ridge, in proportion to the row's weight, for the other blocks' doubt.
         variance: each mode's part of the core's prior variance, strongest component first.
         freedom: about how many unknowns the data decide, and not the priors.
+        decided: the same for one row of each factor.
     """
 
     covariance: Array
@@ -56,6 +58,7 @@ class Shrinkage(NamedTuple):
     row_blur: Array
     variance: Array
     freedom: Array
+    decided: Array
 
     def blur(self, mode: int, rank: int, weights: Array) -> Array:
         """(r, r, n): what the other blocks' doubt adds to the equations of one factor's rows."""
@@ -73,6 +76,7 @@ class Shrinkage(NamedTuple):
             einsum("kai,kij,kbj->kab", inverse, self.row_blur, inverse),
             self.variance,
             self.freedom,
+            self.decided,
         )
 
 
@@ -126,7 +130,7 @@ def no_shrinkage(core: Array, factors: Factors) -> Shrinkage:
     order, size = core.ndim, max(core.shape)
     zero = jnp.zeros((order, size, size), core.dtype)
     variance = jnp.full((order, size), _FLAT ** (1 / order), core.dtype)
-    return Shrinkage(zero, flat_rows(stack(factors)), zero, variance, zero[0, 0, 0])
+    return Shrinkage(zero, flat_rows(stack(factors)), zero, variance, zero[0, 0, 0], zero[:, 0, 0])
 
 
 def _first(alive: Array) -> Array:
@@ -136,19 +140,29 @@ def _first(alive: Array) -> Array:
     )
 
 
-def _singular_basis(core: Array, moments: Array, alive: Array) -> tuple[Array, Array, Array]:
-    """B with B B^T = moments that makes the core's slices orthogonal, B^-1, and that core."""
+def _singular_basis(
+    core: Array, moments: Array, lagged: Array, alive: Array
+) -> tuple[Array, Array, Array]:
+    """B with B B^T = moments that makes the core's slices orthogonal, B^-1, and that core.
+
+    Among components of like strength that leaves B free. There `lagged`, the moments of
+    neighbouring rows, decides, so that smooth and rough components come apart.
+    """
     rank = core.shape
     lower = cholesky(moments)
     white = contract(core, unstack(jnp.where(alive[:, None], lower, 0), rank, rank))
     slices = stack([mode_inner(white, white, mode) for mode in range(core.ndim)])
+    whitening = lower_inverse(lower)
+    tilt = einsum("kab,kbi,kij,kcj->kac", slices, whitening, lagged, whitening)
+    slices += _TILT * (tilt + tilt.swapaxes(1, 2))
     # Negated, the strongest component comes first; dead columns and padding keep their order.
     top = jnp.max(slices, (1, 2), keepdims=True)
     last = jnp.diag(jnp.arange(1, alive.shape[1] + 1, dtype=core.dtype))[None]
     matrix = jnp.where(alive[:, None], -divide(slices, top), last)
-    turn = jax.lax.linalg.eigh(jax.lax.stop_gradient(matrix), symmetrize_input=False)[0]
+    matrix += jnp.finfo(core.dtype).eps * last  # equal eigenvalues would have no derivative
+    turn = jax.lax.linalg.eigh(matrix, symmetrize_input=False)[0]
     turn = jnp.where(alive[:, :, None] == _first(alive)[:, None], turn, 0)  # the two never mix
-    inverse = einsum("kaj,kab->kjb", turn, lower_inverse(lower))
+    inverse = einsum("kaj,kab->kjb", turn, whitening)
     return einsum("kab,kbj->kaj", lower, turn), inverse, contract(white, unstack(turn, rank, rank))
 
 
@@ -190,7 +204,12 @@ def update_shrinkage(
     alive = jnp.max(grams, 1) > info.tiny**0.5
     live = _first(alive)
     spread = jnp.where(alive[:, None] & alive[:, :, None], old.doubt(temperature * lengths), 0)
-    basis, inverse, turned = _singular_basis(core, grams + spread, alive)
+    rooted = stacked * jnp.sqrt(jax.lax.stop_gradient(row_weights))[:, :, None]
+    lagged = einsum("kia,kib->kab", rooted[:, 1:], rooted[:, :-1])
+    lagged = jnp.where(
+        old.rows.smoothness[:, None, None] > 0, (lagged + lagged.swapaxes(1, 2)) / 2, 0
+    )
+    basis, inverse, turned = _singular_basis(core, grams + spread, lagged, alive)
     # The share of each direction's second moment that is in the point value, and the rest.
     parts = einsum("kja,pkab->pkjb", inverse, jnp.stack([grams, spread])) * inverse[None]
     parts = parts.sum(3).clip(0)
@@ -240,5 +259,6 @@ def update_shrinkage(
         row_blur=sandwich(inverse.swapaxes(1, 2), blur * (excess - odds * point).clip(0)),
         variance=stack(variance),
         freedom=freedom,
+        decided=decided[:, 0],
     )
     return new, CoreModel(basis, inverse, ridge, gain + jnp.where(used, prior, 0))

@@ -95,6 +95,8 @@ def run_many(
         if runners is not None and first == 0:
             runners.append(run)
         problem = replace(problem, data=run.place(problem.data))
+        if first < size * threads:
+            run.rehearse(lambda dry: run_fit(dry, problem, plan))
         found = run.fetch(brief_outcome(problem, run_fit(run, problem, plan)))
         count = len(set(lanes))
         if report is not None:

@@ -21,7 +21,7 @@ from jsntd.data.listed import Listed, padded_length
 from jsntd.data.observations import Observations
 from jsntd.pytrees import Tree
 from jsntd.running.memory import memory_limit
-from jsntd.running.programs import compiled
+from jsntd.running.programs import Recipe
 from jsntd.running.progress import Report
 from jsntd.running.runner import HostRunner
 from jsntd.running.shards import from_every_process
@@ -118,16 +118,21 @@ def _over_trials(function: Callable[..., Found], mesh: Mesh) -> Callable[..., Fo
 
 
 @dataclass(kw_only=True)
-class ShardedRunner(HostRunner):
+class _MeshRunner(HostRunner):
+    mesh: Mesh
+
+    def rehearse(self, stages: Callable[[HostRunner], object]) -> None:
+        """A mesh's programs are compiled as they are called."""
+
+
+@dataclass(kw_only=True)
+class ShardedRunner(_MeshRunner):
     """Runs one trial whose entries are divided among the devices."""
 
-    mesh: Mesh
     stored: PartitionSpec = _WHOLE
 
-    def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
-        return compiled(function, over_entries, self.mesh, self.stored, quick=self.quick)(
-            *arguments
-        )
+    def recipe(self, function: Callable[..., object]) -> Recipe:
+        return Recipe(function, over_entries, (self.mesh, self.stored), self.effort(function))
 
     def place(self, data: Any) -> Any:
         """Pad this process's part so that every device has an equal share, and hand those out."""
@@ -151,13 +156,14 @@ class ShardedRunner(HostRunner):
 
 
 @dataclass(kw_only=True)
-class TrialRunner(HostRunner):
+class TrialRunner(_MeshRunner):
     """Runs a batch whose trials are divided among the devices. They exchange nothing."""
 
-    mesh: Mesh
+    def recipe(self, function: Callable[..., object]) -> Recipe:
+        return Recipe(function, _over_trials, (self.mesh,), self.effort(function))
 
     def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
-        return compiled(function, _over_trials, self.mesh, quick=self.quick)(*self.place(arguments))
+        return super().__call__(function, *self.place(arguments))
 
     def place(self, data: Tree) -> Tree:
         sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))

@@ -3,32 +3,58 @@
 Each holds hundreds of memory mappings, and Linux aborts a process that has 65,530.
 """
 
+import contextlib
 import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jsntd.admm.step import admm_step, solve
+from jsntd.running import store
 
 Found = TypeVar("Found")
+Effort = Literal["quick", "plain", "thorough"]
 
 _KEPT = 120  # programs: those of about twenty shapes, and a quarter of the mappings
 _KEPT_SHAPES = 20  # for which a function under `jax.jit` itself keeps its traces and programs
 
-_lock = threading.Lock()
-_programs: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
+_COMPILERS = 4  # threads; a fit has about as many large programs
+_OLD_GENERATOR = {"xla_cpu_use_fusion_emitters": False}  # compiles a third faster, and runs slower
+_CPU_OPTIONS: dict[str, dict[str, Any]] = {
+    "quick": _OLD_GENERATOR
+    | {"xla_backend_optimization_level": 0, "xla_cpu_experimental_ynn_fusion_type": ""},
+    "plain": _OLD_GENERATOR,
+    "thorough": {"xla_cpu_prefer_vector_width": 512},
+}
+_CONTEXT = (
+    "jax_enable_x64",
+    "jax_default_device",
+    "jax_default_matmul_precision",
+    "jax_numpy_dtype_promotion",
+    "jax_numpy_rank_promotion",
+)
+
+_lock = threading.RLock()
+_programs: OrderedDict[Hashable, "_Program"] = OrderedDict()
 _shapes: set[Hashable] = set()
 _jitted: list[Any] = [admm_step, solve]
+
+
+def _kind(leaf: object) -> object:
+    dtype = getattr(leaf, "dtype", None)
+    return type(leaf) if dtype is None else jax.dtypes.canonicalize_dtype(dtype)
 
 
 def signature(tree: object) -> Any:
     """What a compiled program depends on: the structure, and each leaf's shape and dtype."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
+    return structure, tuple((np.shape(a), _kind(a)) for a in leaves)
 
 
 def bounded(jitted: Callable[..., Found]) -> Callable[..., Found]:
@@ -48,44 +74,88 @@ def note_shape(problem: object) -> None:
 
 
 @functools.cache
-def _compiler_options(quick: bool) -> dict[str, Any] | None:
-    """XLA's older CPU code generator, where it exists: it compiles a third faster."""
-    if jax.default_backend() != "cpu":
-        return None
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if quick:
-        options["xla_backend_optimization_level"] = 0
-    try:
-        jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options
+def _compiler_options(effort: Effort) -> dict[str, Any]:
+    """Those of the CPU compiler's options for that effort that this version of it has."""
+    known: dict[str, Any] = {}
+    for name, value in _CPU_OPTIONS[effort].items() if jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x).lower(np.int32(0)).compile({name: value})
+            known[name] = value
+    return known
 
 
-def compiled(
-    function: Callable[..., Found],
-    transform: Callable[..., Any] | None = None,
-    *settings: Hashable,
-    quick: bool = False,
-) -> Callable[..., Found]:
-    """`function` of pytrees under `jax.jit`, after `transform(function, *settings)` if given."""
+@dataclass(frozen=True)
+class Recipe:
+    """`function` of pytrees, after `transform(function, *settings)` if given.
 
-    def build() -> Callable[..., Found]:
-        transformed = function if transform is None else transform(function, *settings)
+    Attributes:
+        effort: how much compiling time to spend on its running time.
+    """
+
+    function: Callable[..., Any]
+    transform: Callable[..., Any] | None = None
+    settings: tuple[Hashable, ...] = ()
+    effort: Effort = "plain"
+
+    def _jitted(self) -> jax.stages.Wrapped:
+        function = self.function
+        transformed = self.transform(function, *self.settings) if self.transform else function
 
         # JAX keeps a program for as long as its function lives, so each gets one of its own.
         @functools.wraps(function)
-        def program(*arguments: object) -> Found:
+        def program(*arguments: object) -> object:
             return transformed(*arguments)
 
-        return jax.jit(program, compiler_options=_compiler_options(quick))
+        return jax.jit(program, compiler_options=_compiler_options(self.effort) or None)
 
-    def call(*arguments: object) -> Found:
-        key = function, transform, settings, quick, signature(arguments)
+    def _begin(self, arguments: tuple[object, ...], key: Hashable) -> "_Program":
+        """Trace now, and compile in the background unless the cache has the program."""
+        name = store.name_of(self.function, self.transform, jax.tree.structure(arguments), key)
+        if (found := store.load(name)) is not None:
+            return _Program(found.out_info, lambda: found)
+        lowered = self._jitted().lower(*arguments)
+
+        def finish() -> jax.stages.Compiled:
+            store.save(name, program := lowered.compile())
+            return program
+
+        return _Program(lowered.out_info, _workers().submit(finish).result)
+
+    def program(self, arguments: tuple[object, ...], waiting: Callable[[], None]) -> "_Program":
+        """The program for such arguments. `waiting` is called first if it has yet to be made."""
+        key = self.effort, signature(arguments), _context()
         with _lock:
-            _programs[key] = program = _programs.pop(key, None) or build()
+            if (program := _programs.pop((self, key), None)) is None:
+                waiting()
+                if self.settings:  # over a mesh, only `jax.jit` itself moves the arguments
+                    jitted = self._jitted()
+                    program = _Program(None, lambda: jitted)
+                else:
+                    program = self._begin(arguments, key)
+            _programs[self, key] = program
             while len(_programs) > _KEPT:
                 _programs.popitem(last=False)
-        return program(*arguments)
+        return program
 
-    return call
+
+class _Program(NamedTuple):
+    """The shapes of a program's results, and a function that waits for the program."""
+
+    results: Any
+    ready: Callable[[], Callable[..., Any]]
+
+
+@functools.cache
+def _workers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_COMPILERS, "jsntd-compiler")
+
+
+def _context() -> tuple[str, ...]:
+    """JAX's settings that change what a function is traced to, or where it runs."""
+    return tuple(str(getattr(jax.config, name, None)) for name in _CONTEXT)
+
+
+def compiled(function: Callable[..., Found]) -> Callable[..., Found]:
+    """`function` of pytrees as a compiled program."""
+    recipe = Recipe(function)
+    return lambda *arguments: recipe.program(arguments, lambda: None).ready()(*arguments)

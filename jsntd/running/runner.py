@@ -4,7 +4,7 @@ Between compiled blocks of iterations it reports progress and lets Ctrl-C throug
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jsntd.admm.problem import Problem, Settings
 from jsntd.admm.state import State
 from jsntd.pytrees import Tree
-from jsntd.running.programs import compiled
+from jsntd.running.programs import Effort, Recipe
 from jsntd.running.progress import Report
 from jsntd.tuning.runner import Found, Runner, run_block
 
@@ -51,10 +51,26 @@ class HostRunner(Runner):
     last: tuple[State, Settings] | None = None
     quick: bool = False
 
-    def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
-        return compiled(function, None if self.trials is None else jax.vmap, quick=self.quick)(
-            *arguments
+    def effort(self, function: Callable[..., object]) -> Effort:
+        """Only the loop runs long enough to repay a thorough compilation."""
+        return "quick" if self.quick else "thorough" if function is run_block else "plain"
+
+    def recipe(self, function: Callable[..., object]) -> Recipe:
+        """How one trial's `function` is to be compiled."""
+        return Recipe(
+            function, None if self.trials is None else jax.vmap, effort=self.effort(function)
         )
+
+    def _compiling(self) -> None:
+        if self.report is not None:
+            self.report("compiling", 0)
+
+    def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
+        return self.recipe(function).program(arguments, self._compiling).ready()(*arguments)
+
+    def rehearse(self, stages: Callable[["HostRunner"], object]) -> None:
+        """Go through `stages` on zeros, so that all of their programs compile side by side."""
+        stages(_Rehearsal(self.trials, self.report, quick=self.quick))
 
     def place(self, data: Tree) -> Tree:
         """Move the data to where the computation runs."""
@@ -80,6 +96,11 @@ class HostRunner(Runner):
             more = self.any(flags)
         return carry
 
+    def stages(self, name: str, problem: Problem, each: list[Settings], state: State) -> State:
+        for settings in each:
+            state = self.stage(name, replace(problem, settings=settings), state)
+        return state
+
     def stage(self, name: str, problem: Problem, state: State, offer: bool = True) -> State:
         steps = np.int32(block_steps(problem.data.values.size, jax.default_backend()))
         fresh, more, done = True, True, 0
@@ -94,3 +115,14 @@ class HostRunner(Runner):
                 before, done = done, int(self.fetch(state.iteration).max())
                 self.report(name, done - before)
         return state
+
+
+class _Rehearsal(HostRunner):
+    """Waits for no program and runs none. On zeros, every loop ends after one turn."""
+
+    def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
+        results = self.recipe(function).program(arguments, self._compiling).results
+        return jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape), results)
+
+    def stage(self, name: str, problem: Problem, state: State, offer: bool = True) -> State:
+        return self(run_block, problem, state, self.each(True), self.each(np.int32(0)))[0]

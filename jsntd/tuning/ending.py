@@ -1,4 +1,4 @@
-"""What follows the last stage: totals, the baseline, and a verdict on the fit."""
+"""What follows the last stage: totals, and a verdict on the fit."""
 
 from dataclasses import replace
 
@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsntd.admm.baseline import fold_baseline, may_have_baseline
 from jsntd.admm.likelihood import local_terms
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.admm.target import unlisted_sums
+from jsntd.pytrees import branch
 from jsntd.tensor import divide
 from jsntd.tuning.effects import sum_effects
-from jsntd.tuning.holdout import Guess, Split, compare_guesses, draw_split, guess, training
+from jsntd.tuning.holdout import Guess, Split, compare, compare_guesses, draw_split, guess, training
 
 _CLEARLY, _NOTABLY = 3.0, 1.02  # worse by so many standard errors, and by this ratio
+_ASTRAY = 1.05  # more than a further hundred steps of shrinkage cost
 
 
 def _with_totals(problem: Problem, state: State) -> State:
@@ -60,13 +61,26 @@ def _lag(problem: Problem, split: Split, trained: State) -> Array:
 
 def conclude(
     problem: Problem, seed: Array, wanted: Array, state: State, trained: State
-) -> tuple[State, State, Array]:
-    """The last state and the `trained` one as a user gets them, and `_lag` of the second."""
-    held = jax.lax.stop_gradient(problem)
-    lag = _lag(held, draw_split(held, seed, wanted), jax.lax.stop_gradient(trained))
+) -> tuple[State, Array]:
+    """The last state with its totals mended, and `_lag` of the `trained` one.
+
+    The last state has seen the held-out entries. If it still fits them far worse, it went astray,
+    and the trained one takes its place.
+    """
+    held, (last, trained) = jax.lax.stop_gradient(problem), jax.lax.stop_gradient((state, trained))
+    split = draw_split(held, seed, wanted)
+    lag, (loss, excess, error) = _lag(held, split, trained), compare(held, split, last, trained)
+    astray = (excess > _CLEARLY * error) & (loss > _ASTRAY * jnp.abs(loss - excess))
+    kept = replace(
+        state,
+        scaled_core=trained.scaled_core,
+        factors=trained.factors,
+        scale=trained.scale,
+        parameter=trained.parameter,
+        inner=trained.inner,
+    )
+    state = branch(astray, kept, state)
     bounded = any(bound is not None for bound in vars(problem.bounds).values())
     if problem.noise.events and "core" not in problem.fixed and not bounded:
         state = _with_totals(problem, state)
-    if may_have_baseline(problem):
-        state, trained = fold_baseline(problem, state), fold_baseline(problem, trained)
-    return state, trained, lag
+    return state, lag

@@ -22,10 +22,8 @@ _REFIT = {"max_iter": 6, "precision": 0.05}
 _LEAST_RIDGE = 0.5  # with less, components of pure noise would linger
 _NO_WORSE = 2.0  # standard errors within which the smaller rank may be taken
 _HARMLESS = 0.25  # of the tolerance, within which several modes are cut at once
-_SLIGHT, _FEW = (
-    0.002,
-    8.0,
-)  # a share of the loss, and so many entries' worth, that no user would miss
+_SLIGHT = 0.01  # of the loss, which no user would miss
+_FEW = 8.0  # held-out entries' worth of loss, which chance can give
 _BEYOND_NOISE = 1.5  # times the largest energy that noise gives a component
 _ROUNDING = 1e-7  # held-out losses closer than this share of the signal's square are equal
 _BOLDEST, _FINEST = 4, 12  # a cut takes between these fractions of a mode's components
@@ -96,6 +94,10 @@ class Pruner:
                 stride //= 2
             strides[mode], harm[mode] = stride, excess / stride
         return ranks - strides * (harmless | (np.arange(len(ranks)) == harm.argmin()))
+
+    def rehearse(self) -> None:
+        """Call the one program that only the path needs."""
+        self.score(small(self.first), self.ranks(), small(self.first))
 
     def crowded(self) -> np.ndarray:
         """The modes whose weakest component is still far stronger than noise could make it."""

@@ -59,3 +59,11 @@ class Runner:
     def stage(self, name: str, problem: Problem, state: State, offer: bool = True) -> State:
         """Restart the iteration count, and step until the stopping rule is met."""
         return solve(problem, restarted(state))
+
+    def stages(self, name: str, problem: Problem, each: list[Settings], state: State) -> State:
+        """One stage after another. As a loop, they compile the step only once."""
+
+        def one(state: State, settings: Settings) -> tuple[State, None]:
+            return self.stage(name, replace(problem, settings=settings), state), None
+
+        return jax.lax.scan(one, state, jax.tree.map(lambda *a: jnp.stack(a), *each))[0]

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsntd.admm.baseline import fold_baseline, may_have_baseline
 from jsntd.admm.default import small, with_duals
 from jsntd.admm.problem import Choices, Problem, Settings
 from jsntd.admm.state import State, Status
 from jsntd.noise import Gaussian
 from jsntd.priors.rows import IF_EVIDENT
-from jsntd.pytrees import select, traced
+from jsntd.pytrees import branch, select, traced
 from jsntd.tensor import divide, identity_like, stack
 from jsntd.tuning.ending import conclude
 from jsntd.tuning.holdout import Split, compare, draw_split, training
@@ -38,6 +39,7 @@ RIDGE = 0.25  # where the search starts, and the pure layer's default
 _FIRST, _EVEN, _RIDGE, _SPARSITY = range(4)
 _CORE = _SPARSITY + 3  # the phases between are further tries of the sparsity
 _DONE = _CORE + 1
+_BEFORE_FADING = 0.7  # halfway from 0.5 to 1, in ratio
 _MAX_RIDGE = 32.0  # by then nothing but the mean is left
 _CUT = 3.0  # of a price that did harm
 _MAX_PRICE = 5.0  # noise passes it once in a thousand entries; more would only remove signal
@@ -47,6 +49,8 @@ _LARGE_CORE = 0.25  # of the unknowns
 _PLAIN_VOTES = 2.0  # weights have to gain twice the share that they lose in the plain measure
 _CLEARLY, _SLIGHTLY = 4.0, 0.25  # standard errors
 _NOTABLY = 0.04  # of the loss
+_UNRESOLVED = 0.002  # of the loss: a standard error that could hide a real gain
+_FURTHEST = 2.0  # the ridge up to which the path looks past such doubt
 _TELLING = 1.5  # standard errors; one gross error alone gives at most 1
 _SIGNED_ITER, _STAGE_ITER = 15, 25  # each stage goes on from the last, so it can be short
 _STAGE_PRECISION = 0.02
@@ -94,7 +98,8 @@ def natural_sparsity(problem: Problem, state: State) -> Array:
     """For each mode, the price in nats at which an entry is as likely zero as not.
 
     Under a prior that is zero or spread over the column's range, those odds grow with the range
-    over the standard error, so the price grows with the log of that ratio.
+    over the standard error, so the price grows with the log of that ratio. Where the data decide
+    only a share of the columns, the rest are copies, which a full price would empty at random.
     """
     covariance, factors = state.inner.shrinkage.covariance, stack(state.factors)
     lengths = problem.data.true_lengths().astype(factors.dtype)[:, None]
@@ -103,11 +108,12 @@ def natural_sparsity(problem: Problem, state: State) -> Array:
     alive = (signal > 0) & (noise > 0)
     columns = alive.sum(1, dtype=factors.dtype).clip(1)
     logs = jnp.where(alive, jnp.log1p(signal / noise), 0).sum(1) / columns
-    return jnp.clip(0.9 + logs / 2, 0, _MAX_PRICE) * state.inner.dispersion
+    share = jnp.minimum(state.inner.shrinkage.decided / columns, 1)
+    return jnp.clip(0.9 + logs / 2, 0, _MAX_PRICE) * share**2 * state.inner.dispersion
 
 
-def _judge(problem: Problem, split: Split, search: Search, state: State) -> tuple[Array, Array]:
-    """Whether a stage's fit is better than the best so far, and its held-out loss."""
+def _judge(problem: Problem, split: Split, search: Search, state: State) -> tuple[Array, ...]:
+    """Whether a stage's fit beats the best so far, whether that is in doubt, and its loss."""
     problem = replace(problem, settings=search.chosen)
     plainly = problem.with_settings(uneven=False)
     score, plain = (compare(p, split, state, search.best) for p in (problem, plainly))
@@ -115,9 +121,9 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
     # The signed fit must keep its weak components, which nonnegativity may yet make worth having.
     phase, signed = search.phase, search.trying.signed
     clearly = jnp.maximum(_CLEARLY * score.error, _NOTABLY * jnp.abs(score.loss))
-    margin = jnp.where(signed, clearly, _SLIGHTLY * score.error)
-    harmless = score.excess <= margin
-    better = jnp.where((phase == _RIDGE) | (phase == _CORE), score.excess < -margin, harmless)
+    earned = jnp.where(signed, clearly, _SLIGHTLY * score.error)
+    harmless = score.excess <= _SLIGHTLY * score.error
+    better = jnp.where((phase == _RIDGE) | (phase == _CORE), score.excess < -earned, harmless)
     if problem.noise.robust:
         # Absolute loss cannot tell a hedged estimate from a confident one that is often wrong.
         squared = compare(replace(problem, noise=Gaussian()), split, state, search.best)
@@ -127,9 +133,17 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
     # rank leaves over, weights only move the error about, and each measure favours its own fit.
     ratios = [divide(c.loss, c.loss - c.excess) for c in (score, plain)]
     even = ratios[0] * ratios[1] ** _PLAIN_VOTES < 1
-    return jnp.where(phase == _EVEN, even, better), jnp.where(
-        phase == _EVEN, plain.loss, score.loss
+    doubtful = (score.excess < _TELLING * score.error) & (
+        score.error > _UNRESOLVED * jnp.abs(score.loss)
     )
+    better, loss = select(phase == _EVEN, (even, plain.loss), (better, score.loss))
+    return better, doubtful & ~signed, loss
+
+
+def _next_ridge(ridge: Array, signed: Array) -> Array:
+    """Twice as much, with one more stop below 1, where weak components begin to fade whole."""
+    stop = jnp.where(ridge < _BEFORE_FADING, _BEFORE_FADING, 1).astype(ridge.dtype)
+    return jnp.where(~signed & (2 * ridge >= 1) & (ridge < 1), stop, 2 * ridge)
 
 
 def _next_phase(problem: Problem, choose: Choices, search: Search, keep: Array) -> Array:
@@ -157,27 +171,33 @@ def _review(
 ) -> tuple[Search, State, Array]:
     """Keep or drop the stage that just ended. Returns also the state to go on from."""
     phase, tried = search.phase, search.trying
-    better, loss = _judge(problem, split, search, state)
+    better, doubtful, loss = _judge(problem, split, search, state)
     sound = (state.status != Status.NON_FINITE) & (phase < _DONE)
     keep = (phase == _FIRST) | (sound & better)
-    best, chosen, loss = select(keep, (state, tried, loss), search[:3])
+    best, chosen, loss = branch(keep, (state, tried, loss), search[:3])
 
     following = _next_phase(problem, choose, Search(best, chosen, loss, tried, phase), keep)
+    # With heavy tails or few entries, one doubling gains too little to show, where several would.
+    further = sound & ~keep & doubtful & (phase == _RIDGE) & (tried.ridge < _FURTHEST)
+    following = jnp.where(further, _RIDGE, following)
+    ridge = jnp.where(further, tried.ridge, chosen.ridge)
     sparsity = jnp.where(
         following == _SPARSITY, natural_sparsity(problem, best), tried.sparsity / _CUT
     )
     core = jnp.maximum(2 * chosen.core_sparsity, _FIRST_CORE_PRICE * best.inner.dispersion)
     trying = chosen._replace(
         uneven=chosen.uneven & (following != _EVEN),
-        ridge=jnp.where(following == _RIDGE, 2 * chosen.ridge, chosen.ridge),
+        ridge=jnp.where(following == _RIDGE, _next_ridge(ridge, chosen.signed), chosen.ridge),
         sparsity=jnp.where(
             (following >= _SPARSITY) & (following < _CORE), sparsity, chosen.sparsity
         ),
         core_sparsity=jnp.where(following == _CORE, core, chosen.core_sparsity),
         max_iter=jnp.where(following == _DONE, 0, chosen.max_iter),
     )
-    # Dense fits drift from the sparsest basis, which the start is still in.
-    onward = select(following == _SPARSITY, start, best)
+    # Dense fits drift from the sparsest basis, which the start is still in. The last try is safe.
+    onward = branch(
+        (following >= _SPARSITY) & (following < _CORE - 1), start, branch(further, state, best)
+    )
     return Search(best, chosen, loss, trying, following), onward, following != _DONE
 
 
@@ -299,9 +319,11 @@ def run_fit(run: Runner, problem: Problem, plan: Plan, given: Signed | None = No
     if not problem.method.feasible:
         return begun._replace(state=state)
     trained = small(state) if begun.trained is None else begun.trained
-    ended, trained, lag = run(
+    ended, lag = run(
         conclude, problem, plan.split_seed, holds_out(problem, plan), small(state), trained
     )
+    if may_have_baseline(problem) and run.any(state.inner.slices.carrier):
+        ended, trained = (run(fold_baseline, problem, own) for own in (ended, trained))
     ended = with_duals(ended, state)
     return Outcome(
         ended, begun.settings, begun.loss, None if begun.trained is None else trained, lag

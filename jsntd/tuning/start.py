@@ -20,7 +20,7 @@ from jsntd.admm.likelihood import local_terms
 from jsntd.admm.problem import Bounds, Problem
 from jsntd.admm.state import State
 from jsntd.data.observations import Observations
-from jsntd.pytrees import select
+from jsntd.pytrees import branch
 from jsntd.tuning.locate import located_baseline
 from jsntd.tuning.rebase import rebase
 from jsntd.tuning.runner import Runner
@@ -82,7 +82,7 @@ def _likelier(problem: Problem, first: State, second: State) -> State:
         fitted = data.model(state.scaled_core, state.factors) + local.baseline
         return noise.score(fitted, data.values) * noise.weigh(local.root)
 
-    return select(data.total(score(second) - score(first)) < 0, second, first)
+    return branch(data.total(score(second) - score(first)) < 0, second, first)
 
 
 def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
@@ -91,8 +91,8 @@ def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
     rough = problem.with_settings(signed=signed, rough=True, sparsity=0, core_sparsity=0)
 
     def grow(stages: Problem, state: State, sprout: dict[str, float]) -> State:
-        sprouted = run.stage("start", stages.with_settings(**sprout), state)
-        return run.stage("start", stages.with_settings(**_SUBSPACES), sprouted)
+        each = [stages.with_settings(**own).settings for own in (sprout, _SUBSPACES)]
+        return run.stages("start", stages, each, state)
 
     plain = grow(rough, state, _SPROUT if signed else _SLOW_SPROUT)
     if not problem.noise.robust:
@@ -118,7 +118,7 @@ def review_round(problem: Problem, found: State, last: Round) -> Round:
     fresh = replace(last.fresh, inner=last.fresh.inner._replace(slices=state.inner.slices))
     upset |= (last.left == _ROUNDS) & state.inner.slices.carrier.any()
     new = Round(state, fresh, jnp.where(upset, last.left - 1, 0))
-    return select(last.left > 0, new, last)
+    return branch(last.left > 0, new, last)
 
 
 def _make_room(problem: Problem, last: Round) -> Round:
@@ -126,7 +126,7 @@ def _make_room(problem: Problem, last: Round) -> Round:
     slices = last.fresh.inner.slices._replace(baseline=located_baseline(problem, last.found))
     fresh = replace(last.fresh, inner=last.fresh.inner._replace(slices=slices))
     fresh = first_columns(problem, fresh, signal_ranks(problem, slices.carrier))
-    return last._replace(fresh=select(last.left == _ROUNDS - 1, fresh, last.fresh))
+    return last._replace(fresh=branch(last.left == _ROUNDS - 1, fresh, last.fresh))
 
 
 def find_scales(run: Runner, problem: Problem, state: State) -> State:
@@ -167,7 +167,7 @@ def _own_start(run: Runner, problem: Problem, seed: Array) -> State:
         return state
     plain, size = run(_in_own_units, problem)
     found = find_subspaces(run, plain, run(first_state, plain, seed))
-    noise = problem.noise.at(found.parameter).in_units(1 / size)
+    noise = problem.noise.at(found.parameter).in_units(1 / jnp.asarray(size))
     return replace(state, scale=size * found.scale, parameter=jnp.asarray(noise.given))
 
 

@@ -107,13 +107,19 @@ def row_problems(count=200, size=5):
     return z, y, np.einsum("ima,imb->abi", z, z), np.einsum("ima,im->ai", z, y)
 
 
-def test_rows_solve_signed_nonnegative_and_boxed_least_squares():
-    z, y, grams, right = row_problems()
+@pytest.mark.parametrize("size", [5, 14])
+def test_rows_solve_signed_and_nonnegative_least_squares(size):
+    z, y, grams, right = row_problems(size=size)
     solve = jax.jit(solve_rows)
     for old in (np.zeros_like(right), np.ones_like(right)):
         signed, positive = (solve(grams, right, old, 0.0, flag, 0.0) for flag in (True, False))
         assert distance(signed.T, [np.linalg.lstsq(a, b)[0] for a, b in zip(z, y)]) < 1e-9
         assert distance(positive.T, [nnls(a, b)[0] for a, b in zip(z, y)]) < 1e-9
+
+
+def test_rows_solve_boxed_least_squares():
+    z, y, grams, right = row_problems()
+    positive = np.transpose([nnls(a, b)[0] for a, b in zip(z, y)])
     boxed = np.asarray(jax.jit(box_rows)(grams, right, positive, 0.5)).T
     for a, b, row, support in zip(z, y, boxed, np.asarray(positive).T > 0):
         if support.any():

@@ -16,9 +16,9 @@ def probed(y, ridge, start, **options):
     return jnp.sum(PROBE * jsntd.solve(problem, start).reconstruct())
 
 
-@pytest.mark.parametrize(("noise", "level"), [("gaussian", 0.05), ("poisson", 8)])
+@pytest.mark.parametrize(("noise", "level"), [("gaussian", 0.01), ("poisson", 300)])
 def test_gradients_match_finite_differences(noise, level):
-    y = draw(noise=noise, level=level).y
+    y = draw(1, noise=noise, level=level, density=0.8).y
     direction = np.random.default_rng(2).normal(size=SMALL) * (np.abs(np.nan_to_num(y)) > 0)
     with jax.enable_x64():
         problem = jsntd.make_problem(y, 2, noise=noise, ridge=1.0, sparsity=3.0, tol=1e-9)
@@ -40,8 +40,8 @@ def test_gradients_match_finite_differences(noise, level):
 
 def test_tangents_keep_the_zeros_and_the_columns_lengths():
     y, direction = np.float32(draw().y), np.float32(PROBE)
-
-    start = jsntd.init_state(jsntd.make_problem(y, 2))
+    problem = jsntd.make_problem(y, 2, sparsity=3.0, tol=1e-6)
+    start = jsntd.solve(problem, jsntd.init_state(problem))
 
     def blocks(y):
         state = jsntd.solve(jsntd.make_problem(y, 2, sparsity=3.0, tol=1e-6), start)

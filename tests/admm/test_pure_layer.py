@@ -93,7 +93,7 @@ def test_float32_stays_float32_under_strict_promotion(noise):
     with jax.enable_x64(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         problem = jsntd.make_problem(y, 2, noise=noise)
         end = jax.eval_shape(jsntd.tune_and_solve, problem)
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(end)} == {"float32", "int32"}
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(end)} == {"float32", "int32", "bool"}
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "laplace", "entries", "paper"])

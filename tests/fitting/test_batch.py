@@ -7,6 +7,7 @@ from jsntd.fitting.jobs import Trial, prepare
 from jsntd.fitting.model import Model
 from jsntd.running import batches
 from jsntd.running.mesh import Place
+from jsntd.running.runner import HostRunner
 from tests.cases import SMALL, distance, draw
 
 STACK = np.stack([draw(seed, level=level).y for seed, level in enumerate((0.002, 0.02, 0.05, 0.1))])
@@ -50,6 +51,7 @@ def test_a_failing_trial_spoils_no_other():
 
 def test_trials_are_chunked_to_fit_the_memory(monkeypatch):
     sizes, run_fit = [], batches.run_fit
+    monkeypatch.setattr(HostRunner, "rehearse", lambda *_: None)
     monkeypatch.setattr(batches, "_CPU_THREADS", 1)
     monkeypatch.setattr(
         batches, "run_fit", lambda run, *a: sizes.append(run.trials) or run_fit(run, *a)

@@ -60,7 +60,8 @@ def test_an_all_zero_tensor(noise):
 
 @pytest.mark.parametrize("noise", ["gaussian", "laplace"])
 def test_all_negative_readings_fit_as_zero(noise):
-    result = jsntd.fit(-1 - np.abs(CASE.y), 2, noise=noise)
+    with pytest.warns(UserWarning, match="signal seems negative"):
+        result = jsntd.fit(-1 - np.abs(CASE.y), 2, noise=noise)
     assert feasible(result)
     assert np.abs(result.reconstruct()).max() < 1e-3
 

@@ -1,0 +1,139 @@
+"""Compiled programs on disk, if the user has asked for that. Any failure here costs time only."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import zlib
+from collections.abc import Callable, Hashable, Iterator
+from pathlib import Path
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+
+from jsntd.atomic import replacing
+
+_LIMIT = 500 * 2**20  # bytes: some two hundred fits' worth
+_SUFFIX = ".program"
+
+_folder: Path | None = None
+
+
+def _users_cache() -> Path:
+    usual = {"win32": os.environ.get("LOCALAPPDATA", "~"), "darwin": "~/Library/Caches"}
+    home = os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform, "~/.cache")
+    return Path(os.environ.get("JSNTD_CACHE") or Path(home, "jsntd"))
+
+
+def cache_programs(folder: str | os.PathLike[str] | bool = True) -> None:
+    """Keep compiled programs on disk from now on, so that later processes need not compile.
+
+    `folder` is a path, True for `JSNTD_CACHE` or else the user's cache folder, or False to stop.
+    It holds machine code that is run, so use one that only you can write to. The least recently
+    used programs are removed beyond 500 MB.
+    """
+    global _folder
+    chosen = _users_cache() if folder is True else folder
+    _folder = None if chosen is False else Path(os.path.expanduser(chosen))
+
+
+@contextlib.contextmanager
+def caching(wanted: bool) -> Iterator[None]:
+    """`cache_programs` for a while."""
+    before = _folder
+    cache_programs(wanted)
+    try:
+        yield
+    finally:
+        cache_programs(before or False)
+
+
+@functools.cache
+def _setting() -> bytes:
+    """A digest of the code, the libraries and the machine."""
+    device, home = jax.devices()[0], Path(__file__).parents[1]
+    facts = [sys.version, jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS")]
+    facts += [device.client.platform_version, device.device_kind, str(jax.device_count())]
+    facts += [platform.machine(), platform.processor()]
+    with contextlib.suppress(OSError):  # a home folder may be shared by unlike machines
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        facts += sorted({line for line in lines if line.startswith(("flags", "Features"))})
+    digest = hashlib.sha256(repr(facts).encode())
+    for file in sorted(home.rglob("*.py")):
+        digest.update(file.read_bytes())
+    return digest.digest()
+
+
+def _all_ours(structure: jax.tree_util.PyTreeDef) -> bool:
+    """Whether a pytree has no class of the user's, whose code could change unseen."""
+    node = structure.node_data()
+    known = node is None or node[0].__module__.split(".")[0] in ("builtins", "jsntd")
+    return known and all(map(_all_ours, structure.children()))
+
+
+def name_of(
+    function: Callable[..., object],
+    transform: object,
+    structure: jax.tree_util.PyTreeDef,
+    key: Hashable,
+) -> Path | None:
+    """The file of a program for arguments of that `structure`, or None if it is not to be kept."""
+    if _folder is None or not _all_ours(structure):
+        return None
+    text = repr((function.__module__, function.__qualname__, transform is None, key))
+    return _folder / (hashlib.sha256(_setting() + text.encode()).hexdigest()[:40] + _SUFFIX)
+
+
+def load(file: Path | None) -> jax.stages.Compiled | None:
+    """The program in `file`, if that is there and whole."""
+    if file is None:
+        return None
+    try:
+        content = file.read_bytes()
+        digest, packed = content[:32], content[32:]
+        if hashlib.sha256(file.name.encode() + packed).digest() != digest:
+            return None
+        with contextlib.suppress(OSError):
+            os.utime(file)
+        code, inputs, outputs = pickle.loads(zlib.decompress(packed))
+        _wake_lapack()
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=_devices()
+        )
+    except Exception:  # whatever is wrong with it, compiling gives the same program
+        return None
+
+
+@functools.cache
+def _wake_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers one; a loaded program needs them."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+
+
+def _devices() -> list[jax.Device]:
+    chosen = jax.default_device.value
+    return [chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]]
+
+
+def _trim(folder: Path) -> None:
+    files = [(file.stat(), file) for file in folder.glob("*" + _SUFFIX)]
+    room = _LIMIT
+    for facts, file in sorted(files, key=lambda pair: -pair[0].st_mtime):
+        if (room := room - facts.st_size) < 0:
+            file.unlink(missing_ok=True)
+
+
+def save(file: Path | None, program: jax.stages.Compiled) -> None:
+    """Write `program` whole or not at all, so that processes can share the folder."""
+    if file is None:
+        return
+    with contextlib.suppress(Exception):  # a full disk, or a back end that cannot serialise
+        file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        packed = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
+        with replacing(file) as stream:
+            stream.write(hashlib.sha256(file.name.encode() + packed).digest() + packed)
+        _trim(file.parent)
