@@ -16,8 +16,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 HIDDEN = 0.8
-EVERY = 4  # of the 200 bands, so that the demo takes about a minute
-BANDS = (8, 30)  # of those, in the picture
+# To keep the demo short, it takes every fourth of the 200 bands and skips the search for a rank.
+EVERY, RANK = 4, (16, 16, 4)
+BANDS = (8, 30)  # of those taken, in the picture
 BLURS = [(space, space, band) for space in (0.5, 0.75, 1, 1.5) for band in (0, 0.5, 1, 2)]
 CREDIT = (
     "Data: AVIRIS Indian Pine Test Site 3, by Baumgardner, Biehl and Landgrebe (2015), "
@@ -62,9 +63,10 @@ def main() -> None:
     hidden = np.random.default_rng(0).random(truth.shape) < HIDDEN
     observed = np.where(hidden, np.nan, truth)
     print(CREDIT)
-    print(f"Filling a {truth.shape} image from {1 - HIDDEN:.0%} of its entries.")
+    print(f"Filling a {truth.shape} image from {1 - HIDDEN:.0%} of its entries, at rank {RANK}.")
     began, bands = time.perf_counter(), {"band": EVERY * np.arange(truth.shape[2])}
-    done = jsntd.complete(jsntd.Labelled(observed, ("row", "column", "band"), bands), progress=True)
+    data = jsntd.Labelled(observed, ("row", "column", "band"), bands)
+    done = jsntd.complete(data, RANK, progress=True)
     print(f"{done}, in {time.perf_counter() - began:.0f} s")
 
     def error(estimate: np.ndarray) -> float:

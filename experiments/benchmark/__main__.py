@@ -5,12 +5,13 @@ import os
 import platform
 from pathlib import Path
 
-PARTS = ("race", "steps", "batches", "first", "memory", "read")
+PARTS = ("race", "steps", "batches", "first", "waits", "ranks", "memory", "read")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
-    parser.add_argument("--data", type=Path, metavar="DIR", help="has openflight_rectangle.txt")
+    parser.add_argument("--data", type=Path, metavar="DIR", help="the folder of real data sets")
+    parser.add_argument("--against", type=Path, metavar="DIR", help="another checkout of jsntd")
     parser.add_argument("--out", type=Path, default=Path("out/benchmark"), metavar="DIR")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--quick", action="store_true", help="modes a quarter as long")
@@ -22,7 +23,7 @@ def main() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the probes share the device
     import jax
 
-    from experiments.benchmark import race, reading, scaling
+    from experiments.benchmark import race, reading, scaling, waiting
 
     shrink, device = 4 if args.quick else 1, jax.devices()[0].device_kind
     with (args.out / "benchmark.md").open("w") as file:
@@ -41,6 +42,8 @@ def main() -> None:
             ("steps", scaling.steps(shrink)),
             ("batches", scaling.batches(shrink)),
             ("first", scaling.first_fits(shrink)),
+            ("waits", waiting.waits(args.data, args.against)),
+            ("ranks", waiting.ranks(shrink)),
             ("memory", scaling.memory(shrink, args.data)),
             ("read", reading.compare(reading.ROWS // shrink)),
         ):

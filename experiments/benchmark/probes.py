@@ -6,6 +6,7 @@ Libraries are imported inside the probes, so that each pays for its own.
 import json
 import resource
 import sys
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,19 @@ def first_fit(library: str, path: str) -> None:
         import jsntd
 
         jsntd.fit(np.load(path), 5)
+
+
+def fits(path: str, noise: str, calls: str) -> list[float]:
+    """The time of each fit in a JSON list of [rows, rank], the first with its compiling."""
+    import jsntd
+
+    warnings.simplefilter("ignore")
+    y, fit, seconds = np.load(path), jsntd.fit, []
+    for rows, rank in json.loads(calls):
+        start = time.perf_counter()
+        fit(y[:rows], rank, noise=noise)
+        seconds.append(time.perf_counter() - start)
+    return seconds
 
 
 def dense_memory(path: str, noise: str) -> dict[str, float]:
@@ -84,6 +98,6 @@ def event_file(path: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     probes: dict[str, Any] = {
-        p.__name__: p for p in (first_fit, dense_memory, huge_entries, event_file)
+        p.__name__: p for p in (first_fit, fits, dense_memory, huge_entries, event_file)
     }
     print(json.dumps(probes[sys.argv[1]](*sys.argv[2:])))

@@ -69,9 +69,9 @@ def first_fits(shrink: int) -> Lines:
         np.save(path, dense((100 // shrink,) * 3, "gaussian", 0.1)[0])
         runs = [
             [in_new_process("first_fit", name, path)[0] for name in ("jsntd", "tensorly")]
-            for _ in range(3)
+            for _ in range(2)
         ]
-        own, peer = np.median(runs, 0)
+        own, peer = np.min(runs, 0)
         yield (
             f"First fit in a new process, {100 // shrink}^3, with imports and compiling",
             f"{own:.1f} s, against TensorLy's {peer:.1f} s",

@@ -1,10 +1,12 @@
 """Timers and data for the benchmarks."""
 
 import json
+import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -32,8 +34,19 @@ def dense(shape: tuple[int, ...], noise: str, ratio: float, seed: int = 0, rank:
     return np.asarray(observe(seed, tensor, paper_noise(noise), ratio)), np.asarray(tensor)
 
 
-def in_new_process(*arguments: Any) -> tuple[float, Any]:
+def run_python(*arguments: object, checkout: Path | None = None) -> tuple[float, bytes]:
+    """The wall time and the output of a new process, with the jsntd of `checkout` if given."""
+    paths = [checkout, Path(__file__).parents[2]]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(str(p) for p in paths if p)}
+    command = [sys.executable, "-P", *map(str, arguments)]
+    seconds, done = timed(
+        lambda: subprocess.run(command, check=True, stdout=subprocess.PIPE, env=environment)
+    )
+    return seconds, done.stdout
+
+
+def in_new_process(*arguments: object, checkout: Path | None = None) -> tuple[float, Any]:
     """The wall time and the findings of one of the probes."""
-    command = [sys.executable, "-m", "experiments.benchmark.probes", *map(str, arguments)]
-    seconds, done = timed(lambda: subprocess.run(command, check=True, stdout=subprocess.PIPE))
-    return seconds, json.loads(done.stdout.splitlines()[-1])
+    probes = Path(__file__).with_name("probes.py")
+    seconds, output = run_python(probes, *arguments, checkout=checkout)
+    return seconds, json.loads(output.splitlines()[-1])
