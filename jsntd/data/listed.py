@@ -40,7 +40,8 @@ def padded_length(count: int) -> int:
 def _chunk_length(chunking: _Chunking, rank: tuple[int, ...], count: int) -> int:
     per_entry = max(math.prod(rank) // min(rank), max(rank) ** 2)
     most = min(chunking.entries, 2 ** max(0, int(math.log2(chunking.elements / per_entry))))
-    return count if count <= most else math.gcd(count, most)
+    # XLA inlines a loop of one turn, and then computes an entry's weight anew for each of its uses.
+    return math.gcd(count, most if count > most else count // 2 or 1)
 
 
 def _rows(factors: Factors, index: Array) -> list[Array]:

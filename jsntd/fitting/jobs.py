@@ -24,6 +24,8 @@ from jsntd.running.runner import HostRunner
 from jsntd.running.shards import own_part
 from jsntd.tuning.search import Outcome, Plan
 
+_PROXIMAL = 8  # times as dear is a step whose prox may take Newton's method
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -107,7 +109,7 @@ def prepare(trial: Trial, place: Place, fits: int | None = 1) -> Job:
     rank, listed = model_rank(model, shape), len(data.values) if isinstance(data, Entries) else None
     room = Room(shape, rank)
     if fits is not None and method.feasible:
-        room = room_for(shape, rank, listed, fits)
+        room = room_for(shape, rank, listed, fits * (_PROXIMAL if noise.multiplier else 1))
         room = room if mesh is None else Room(shape, rank, room.quick)
     needed = check_fit(
         shape,

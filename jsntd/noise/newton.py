@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 Loss = Callable[[Array, Array], Array]
 _MAX_STEPS = 80
+_ROUNDING = 16  # units in the last place, by which a slope's rounding moves Newton's step
 
 
 def slope(loss: Loss, x: Array, y: Array) -> Array:
@@ -30,7 +31,11 @@ def newton_prox(loss: Loss, v: Array, y: Array, step: ArrayLike) -> Array:
     """
     v, y, step = jnp.broadcast_arrays(*jax.tree.map(lambda a: a * 1.0, (v, y, step)))
     v = v.astype(jnp.result_type(v, y))
-    tolerance = 4 * jnp.finfo(v.dtype).eps
+    eps = jnp.finfo(v.dtype).eps
+
+    def settled(x: Array, moved: Array) -> Array:
+        # A minimiser at zero is never reached to relative precision.
+        return moved <= eps * jnp.maximum(_ROUNDING * jnp.abs(x), jnp.abs(v - y))
 
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, low, high, moved, count = carry
@@ -42,12 +47,12 @@ def newton_prox(loss: Loss, v: Array, y: Array, step: ArrayLike) -> Array:
         newton = x - gradient / (1 + step * second)
         safe = inside & (newton >= low) & (newton <= high) & (2 * jnp.abs(newton - x) <= moved)
         following = jnp.where(safe, newton, (low + high) / 2)
-        following = jnp.where(moved <= tolerance * jnp.abs(x), x, following).astype(x.dtype)
+        following = jnp.where(settled(x, moved), x, following).astype(x.dtype)
         return following, low, high, jnp.abs(following - x), count + 1
 
     def unsettled(carry: tuple[Array, ...]) -> Array:
         x, _, _, moved, count = carry
-        return (count < _MAX_STEPS) & jnp.any(moved > tolerance * jnp.abs(x))
+        return (count < _MAX_STEPS) & ~jnp.all(settled(x, moved) | jnp.isnan(moved))
 
     low, high = jnp.minimum(v, y), jnp.maximum(v, y)
     start: tuple[Array, ...] = ((low + high) / 2, low, high, 2 * (high - low), jnp.int32(0))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 # A step's work is counted in elementwise operations, of which a core does about 1e9 a second.
 _QUICK = 4e6  # up to here a whole fit takes far less time than compiling it well would
 _SHARED = 2e7  # and up to here padding costs less than the next compilation
+_GATHERED = 3  # times as much do listed entries lose by quick code, as few products serve them
 _COMMON_RANK = 8
 _LEAST_LENGTH = 16
 
@@ -37,6 +38,7 @@ def _up(size: int, grain: int) -> int:
 
 def room_for(shape: tuple[int, ...], rank: tuple[int, ...], listed: int | None, fits: int) -> Room:
     """The coarsest padding that so many `fits` can afford."""
+    fits *= 1 if listed is None else _GATHERED
     octaves = [2 ** (n - 1).bit_length() for n in shape]
     finer = tuple(_up(n, max(octave // 8, min(octave, 4))) for n, octave in zip(shape, octaves))
     coarse = tuple(max(octave, _LEAST_LENGTH) for octave in octaves)

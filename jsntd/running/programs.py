@@ -114,12 +114,7 @@ class Recipe:
         if (found := store.load(name)) is not None:
             return _Program(found.out_info, lambda: found)
         lowered = self._jitted().lower(*arguments)
-
-        def finish() -> jax.stages.Compiled:
-            store.save(name, program := lowered.compile())
-            return program
-
-        return _Program(lowered.out_info, _workers().submit(finish).result)
+        return _Program(lowered.out_info, _workers().submit(store.compile_into, name, lowered).result)
 
     def program(self, arguments: tuple[object, ...], waiting: Callable[[], None]) -> "_Program":
         """The program for such arguments. `waiting` is called first if it has yet to be made."""

@@ -7,6 +7,7 @@ import os
 import pickle
 import platform
 import sys
+import threading
 import zlib
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
@@ -19,8 +20,10 @@ from jsntd.atomic import replacing
 
 _LIMIT = 500 * 2**20  # bytes: some two hundred fits' worth
 _SUFFIX = ".program"
+_FROM_JAXS_CACHE = "/jax/compilation_cache/cache_hits"
 
 _folder: Path | None = None
+_heard = threading.local()
 
 
 def _users_cache() -> Path:
@@ -127,13 +130,32 @@ def _trim(folder: Path) -> None:
             file.unlink(missing_ok=True)
 
 
-def save(file: Path | None, program: jax.stages.Compiled) -> None:
+@functools.cache
+def _listen() -> None:
+    """Have each thread note its latest event in JAX."""
+    jax.monitoring.register_event_listener(lambda event, **_: setattr(_heard, "last", event))
+
+
+def _save(file: Path, program: jax.stages.Compiled) -> None:
     """Write `program` whole or not at all, so that processes can share the folder."""
-    if file is None:
-        return
     with contextlib.suppress(Exception):  # a full disk, or a back end that cannot serialise
         file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         packed = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
         with replacing(file) as stream:
             stream.write(hashlib.sha256(file.name.encode() + packed).digest() + packed)
         _trim(file.parent)
+
+
+def compile_into(file: Path | None, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """Compile, and keep the program in `file`, if any.
+
+    One that came from JAX's own cache is left there: serialised again, it lacks its machine code.
+    """
+    if file is None:
+        return lowered.compile()
+    _listen()
+    _heard.last = None
+    program = lowered.compile()
+    if _heard.last != _FROM_JAXS_CACHE:
+        _save(file, program)
+    return program
