@@ -35,6 +35,16 @@ def relaxed(
     return jnp.where(problem.settings.signed | (new <= 0), new, further)
 
 
+def no_worse(grams: Array, old: Array, best: Array, further: Array) -> Array:
+    """`further`, in the rows that it leaves nearer the `best` than they were.
+
+    Where columns are nearly alike a step is large and cancels, which clipping it undoes.
+    """
+    gaps = jnp.stack([further, old]) - best[None]
+    now, before = jnp.sum(gaps[:, :, None] * grams[None] * gaps[:, None], (1, 2))
+    return jnp.where((now <= before)[None], further, best)
+
+
 class RowSystem(NamedTuple):
     """a G a / 2 - b a + price * nonzeros(a) for each row a of a factor, rows on the last axis.
 
@@ -91,4 +101,5 @@ def update_factor(
         # From a random point a whole column can hit zero at once, and with a held core its
         # partners in the other modes then follow. So a rough fit only approaches zero.
         rows = jnp.where(settings.rough, jnp.maximum(rows, old / 3), rows)
-    return relaxed(problem, state, old, rows, state.inner.moves[1][mode].T, upper).T, weights
+    further = relaxed(problem, state, old, rows, state.inner.moves[1][mode].T, upper)
+    return no_worse(grams, old, rows, further).T, weights
