@@ -26,10 +26,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 @pytest.fixture(scope="session", autouse=True)
 def _shared_programs():
     import jsntd
-    from jsntd.running import programs
 
     jsntd.cache_programs()
-    programs._CPU_OPTIONS["thorough"]["xla_backend_optimization_level"] = 1  # these run for long
 
 
 @pytest.fixture(scope="session")

@@ -135,7 +135,7 @@ def fit_batch(
         with progress_bar(progress, count * restarts, "fit") as report:
             tasks = [job.task for own in jobs for job in own]
             outcomes = iter(
-                run_many(tasks, jobs[0][0].needed, jobs[0][0].room.quick, place, report)
+                run_many(tasks, jobs[0][0].needed, jobs[0][0].room.effort, place, report)
             )
     results = []
     for number, own in enumerate(jobs):

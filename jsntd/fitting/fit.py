@@ -20,7 +20,7 @@ from jsntd.data.inputs import Data, as_labelled
 from jsntd.fitting import options
 from jsntd.fitting.jobs import Job, Trial, prepare
 from jsntd.fitting.likelihood import Fitted, check_choosable, with_best_noise
-from jsntd.fitting.model import Model, Rank, Setting
+from jsntd.fitting.model import Model, Rank, Setting, model_rank
 from jsntd.fitting.rank import choose_rank
 from jsntd.fitting.reports import Interrupted, warn_of_gaps, warn_of_lag, warn_of_outcomes
 from jsntd.fitting.restarts import best_result, starts
@@ -64,7 +64,7 @@ def _run_together(jobs: Sequence[Job], place: Place, report: Report | None) -> l
     runners: list[HostRunner] = []
     try:
         return run_many(
-            [job.task for job in jobs], jobs[0].needed, jobs[0].room.quick, place, report, runners
+            [job.task for job in jobs], jobs[0].needed, jobs[0].room.effort, place, report, runners
         )
     except KeyboardInterrupt:
         if runners:
@@ -91,10 +91,13 @@ class Fitter:
         place, report = self.place, self.report
         if options.is_auto(trial.model.rank):
             starts(prepare(trial.at_rank(1), place), self.restarts)  # bad input is refused first
-            selection, signed = choose_rank(trial, None, place, report)
+            selection, signed, limit = choose_rank(trial, None, place, report)
             trial = trial.at_rank(selection.rank)
             plain = trial.model.bounds is None and self.restarts == 1
             self.signed = signed if plain else None
+            trial = replace(trial, limit=limit if plain else None)
+        elif self.signed is not None:  # another likelihood, which runs once and shares no program
+            trial = replace(trial, limit=model_rank(trial.model, trial.source.shape))
         job = prepare(trial, place)
         job = replace(job, plan=job.plan._replace(scored=array(self.scored, bool)))
         warn_of_gaps(job.problem, job.summary)
@@ -115,7 +118,7 @@ class Fitter:
     def _held(self, job: Job) -> np.ndarray:
         if self.place.mesh is not None:  # the split is the same for every layout
             job = prepare(job.trial, Place(None, math.inf))
-        run = HostRunner(quick=job.room.quick)
+        run = HostRunner(most=job.room.effort)
         split = run(draw_split, job.problem, job.plan.split_seed, run.each(True))
         held = np.asarray(job.problem.data.observed) & ~np.asarray(split.observed)
         return held[tuple(map(slice, _stored_shape(job.trial)))]

@@ -17,7 +17,7 @@ from jsntd.fitting.model import Model, Rank, build_problem, model_rank
 from jsntd.fitting.result import Result, label_fields
 from jsntd.noise import Noise
 from jsntd.pytrees import array, traced
-from jsntd.running.buckets import Room, room_for
+from jsntd.running.buckets import Room, room_after_search, room_for
 from jsntd.running.memory import check_fit
 from jsntd.running.mesh import Place
 from jsntd.running.runner import HostRunner
@@ -29,12 +29,17 @@ _PROXIMAL = 8  # times as dear is a step whose prox may take Newton's method
 
 @dataclass(frozen=True)
 class Trial:
-    """One tensor with its arguments, not yet checked."""
+    """One tensor with its arguments, not yet checked.
+
+    Attributes:
+        limit: the rank up to which it is searched, or was.
+    """
 
     source: Labelled
     mask: ArrayLike | None
     model: Model
     seed: options.Seed
+    limit: tuple[int, ...] | None = None
 
     @classmethod
     def of(cls, source: Labelled, mask: ArrayLike | None, model: Model, seed: options.Seed) -> Self:
@@ -85,7 +90,7 @@ class Job:
 
     def placed(self, run: HostRunner) -> Self:
         """The job with its data on the devices. Dropping the old job frees the host's copy."""
-        run.quick = self.room.quick
+        run.most = self.room.effort
         return replace(self, problem=replace(self.problem, data=run.place(self.problem.data)))
 
     def result(self, outcome: Outcome) -> Result:
@@ -110,7 +115,9 @@ def prepare(trial: Trial, place: Place, fits: int | None = 1) -> Job:
     room = Room(shape, rank)
     if fits is not None and method.feasible:
         room = room_for(shape, rank, listed, fits * (_PROXIMAL if noise.multiplier else 1))
-        room = room if mesh is None else Room(shape, rank, room.quick)
+        if trial.limit is not None and not noise.multiplier:
+            room = room_after_search(shape, rank, trial.limit, listed) or room
+        room = room if mesh is None else Room(shape, rank, room.effort)
     needed = check_fit(
         shape,
         rank,

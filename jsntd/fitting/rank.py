@@ -15,7 +15,7 @@ from jsntd.fitting.likelihood import first_noise
 from jsntd.fitting.model import Model, Rank
 from jsntd.fitting.warning import warn
 from jsntd.noise import Noise
-from jsntd.running.buckets import room_for, step_work
+from jsntd.running.buckets import AFFORDABLE, room_for, step_work
 from jsntd.running.mesh import Place, placement
 from jsntd.running.progress import Progress, Report, progress_bar
 from jsntd.tuning.rank import Pruner
@@ -24,7 +24,6 @@ from jsntd.tuning.search import Signed
 _FIRST_LIMITS, _LAST_LIMIT = (8, 16, 24, 32), 64
 _THINNEST = 1.5  # unknowns for each observation, which shrinkage can still bear
 _LARGEST_CORE = 2**20  # entries, for the search to grow to unasked
-_AFFORDABLE = 1e8  # work of a step, at which a search from that rank costs about one compilation
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +46,29 @@ class RankSelection:
         return f"RankSelection(rank={self.rank}, of {len(self.ranks)} tried)"
 
 
+def _up_to(shape: tuple[int, ...], limit: int) -> tuple[int, ...]:
+    return tuple(min(n, limit) for n in shape)
+
+
+def _raised(limit: int, length: int) -> int:
+    """Twice the limit. Past 32 that is dear, and compresses little unless the mode is long."""
+    return min(2 * limit, length, _LAST_LIMIT if length >= 2 * _LAST_LIMIT else _FIRST_LIMITS[-1])
+
+
 def _roomy_limit(shape: tuple[int, ...], listed: int | None, count: float) -> tuple[int, ...]:
     """The highest limit that the data can determine and that costs less than growing to it."""
-    limits = [tuple(min(n, limit) for n in shape) for limit in _FIRST_LIMITS]
+    limits = [_up_to(shape, limit) for limit in _FIRST_LIMITS]
     for rank in limits[:0:-1]:
         unknowns = math.prod(rank) + sum(n * r for n, r in zip(shape, rank))
-        if unknowns <= _THINNEST * count and step_work(shape, rank, listed) <= _AFFORDABLE:
+        if unknowns <= _THINNEST * count and step_work(shape, rank, listed) <= AFFORDABLE:
             return rank
     return limits[0]
 
 
 def choose_rank(
     trial: Trial, max_rank: Rank | None, place: Place, report: Report | None = None
-) -> tuple[RankSelection, Signed]:
-    """`select_rank` for a trial, and the signed fit at that rank.
+) -> tuple[RankSelection, Signed, tuple[int, ...]]:
+    """`select_rank` for a trial, the signed fit at that rank, and the search's last limit.
 
     Of the trial's model only the noise, the weights and the smoothness count.
     """
@@ -75,11 +83,11 @@ def choose_rank(
         top = tuple(min(length, options.check_count("max_rank", max_rank)) for length in shape)
     elif max_rank is not None:
         top = options.check_rank(max_rank, shape, "max_rank")
-    elif room_for(shape, least := tuple(min(n, _FIRST_LIMITS[0]) for n in shape), listed, 1).quick:
+    elif room_for(shape, least := _up_to(shape, _FIRST_LIMITS[0]), listed, 1).effort == "quick":
         top = least  # its program will serve the fit too
     while True:
         run = place.runner(report)
-        task = prepare(trial.at_rank(top), place).placed(run).task
+        task = prepare(replace(trial.at_rank(top), limit=top), place).placed(run).task
         run.rehearse(lambda dry, task=task: Pruner(dry, *task).rehearse())  # type: ignore[misc]
         pruner = Pruner(run, *task)
         if (
@@ -92,9 +100,7 @@ def choose_rank(
         path, signed = pruner.path()
         found = RankSelection(*path)
         capped = [r == most < length for r, most, length in zip(found.rank, top, shape)]
-        higher = tuple(
-            min(2 * r, n, _LAST_LIMIT) if c else r for r, n, c in zip(top, shape, capped)
-        )
+        higher = tuple(_raised(r, n) if c else r for r, n, c in zip(top, shape, capped))
         if max_rank is not None or higher == top or math.prod(higher) > _LARGEST_CORE:
             break
         top = higher
@@ -104,7 +110,7 @@ def choose_rank(
             "may fit better; call select_rank with a higher max_rank",
             of_rank=True,
         )
-    return found, signed
+    return found, signed, top
 
 
 def select_rank(
@@ -123,7 +129,8 @@ def select_rank(
     """The least rank whose held-out loss is as good as the best.
 
     `max_rank` is one number or one per mode. Without it the search starts from 8 to 32, as the
-    data allow, and doubles up to 64 in the modes that need it. The other arguments are `fit`'s.
+    data allow, and doubles in the modes that need it, up to 32, or 64 in a mode of 128 or more.
+    The other arguments are `fit`'s.
     """
     trial = Trial.of(as_labelled(data), mask, Model.of({**locals(), "rank": "auto"}), seed)
     with placement(mesh, max_memory) as place, progress_bar(progress) as report:

@@ -95,8 +95,8 @@ def transform(result: Decomposition, new_data: Data, mode: int | str, mask: Any)
         method=_updates(result, mode, readings.shape),
     )
     listed = None if readings.entries is None else len(readings.values)
-    quick = room_for(readings.shape, result.rank, listed, 1).quick
-    summary, run = readings.summary(), HostRunner(quick=quick)
+    effort = room_for(readings.shape, result.rank, listed, 1).effort
+    summary, run = readings.summary(), HostRunner(most=effort)
     problem = build_problem(readings, model, dtype, summary)
     with no_ambient_mesh():
         problem = replace(problem, data=run.place(problem.data)).with_settings(uneven=True)

@@ -15,6 +15,7 @@ from jsntd.data.listed import Listed
 from jsntd.data.observations import Observations
 from jsntd.pytrees import lane, pad_to
 from jsntd.running.mesh import Place, TrialRunner
+from jsntd.running.programs import Effort
 from jsntd.running.progress import Report
 from jsntd.running.runner import HostRunner
 from jsntd.tuning.search import Outcome, Plan, brief_outcome, run_fit
@@ -66,7 +67,7 @@ def _shares_config(pool: ThreadPoolExecutor) -> bool:
 def run_many(
     tasks: Sequence[tuple[Problem, Plan]],
     needed: float,
-    quick: bool,
+    effort: Effort,
     place: Place,
     report: Report | None,
     runners: list[HostRunner] | None = None,
@@ -91,7 +92,7 @@ def run_many(
         else:
             run = HostRunner(size, heed) if mesh is None else TrialRunner(size, heed, mesh=mesh)
             problem, plan = jax.tree.map(_stack, *((problems[i], plans[i]) for i in lanes))
-        run.quick = quick
+        run.most = effort
         if runners is not None and first == 0:
             runners.append(run)
         problem = replace(problem, data=run.place(problem.data))

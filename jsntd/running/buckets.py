@@ -6,20 +6,23 @@ The true sizes are traced. Padded rows and columns are zero and take no part in 
 import math
 from typing import NamedTuple
 
+from jsntd.running.programs import Effort
+
 # A step's work is counted in elementwise operations, of which a core does about 1e9 a second.
 _QUICK = 4e6  # up to here a whole fit takes far less time than compiling it well would
 _SHARED = 2e7  # and up to here padding costs less than the next compilation
+AFFORDABLE = 1e8  # and up to here a rank search and its fit cost about one compilation
 _GATHERED = 3  # times as much do listed entries lose by quick code, as few products serve them
 _COMMON_RANK = 8
 _LEAST_LENGTH = 16
 
 
 class Room(NamedTuple):
-    """Padded sizes, and whether a problem of those is better compiled quickly than well."""
+    """Padded sizes, and how much compiling the loop repays at those."""
 
     shape: tuple[int, ...]
     rank: tuple[int, ...]
-    quick: bool = False
+    effort: Effort = "thorough"
 
 
 def step_work(shape: tuple[int, ...], rank: tuple[int, ...], listed: int | None = None) -> float:
@@ -46,7 +49,17 @@ def room_for(shape: tuple[int, ...], rank: tuple[int, ...], listed: int | None, 
     for lengths in (coarse, finer):
         common = tuple(min(_up(r, _COMMON_RANK), max(r, n)) for r, n in zip(rank, lengths))
         if fits * step_work(lengths, common, listed) <= _QUICK:
-            return Room(lengths, common, quick=True)
+            return Room(lengths, common, "quick")
     if fits * (work := step_work(finer, even, listed)) <= _SHARED:
-        return Room(finer, even, quick=fits * work <= _QUICK)
+        return Room(finer, even, "quick" if fits * work <= _QUICK else "plain")
     return Room(shape, rank)
+
+
+def room_after_search(
+    shape: tuple[int, ...], rank: tuple[int, ...], limit: tuple[int, ...], listed: int | None
+) -> Room | None:
+    """The room of a rank search up to `limit`, if its programs can serve a fit at `rank` too."""
+    room = room_for(shape, limit, listed, 1)
+    if (work := step_work(room.shape, room.rank, listed)) <= AFFORDABLE:
+        return room._replace(effort="plain") if room.effort == "thorough" else room
+    return room if work <= 2 * step_work(shape, rank, listed) else None

@@ -29,8 +29,8 @@ _OLD_GENERATOR = {"xla_cpu_use_fusion_emitters": False}  # compiles a third fast
 _CPU_OPTIONS: dict[str, dict[str, Any]] = {
     "quick": _OLD_GENERATOR
     | {"xla_backend_optimization_level": 0, "xla_cpu_experimental_ynn_fusion_type": ""},
-    "plain": _OLD_GENERATOR,
-    "thorough": {"xla_cpu_prefer_vector_width": 512},
+    "plain": _OLD_GENERATOR | {"xla_backend_optimization_level": 1},
+    "thorough": {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1},
 }
 _CONTEXT = (
     "jax_enable_x64",
@@ -114,7 +114,9 @@ class Recipe:
         if (found := store.load(name)) is not None:
             return _Program(found.out_info, lambda: found)
         lowered = self._jitted().lower(*arguments)
-        return _Program(lowered.out_info, _workers().submit(store.compile_into, name, lowered).result)
+        return _Program(
+            lowered.out_info, _workers().submit(store.compile_into, name, lowered).result
+        )
 
     def program(self, arguments: tuple[object, ...], waiting: Callable[[], None]) -> "_Program":
         """The program for such arguments. `waiting` is called first if it has yet to be made."""

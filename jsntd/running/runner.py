@@ -43,17 +43,17 @@ class HostRunner(Runner):
 
     Attributes:
         last: the latest state and its settings, from which an interrupted fit is finished.
-        quick: whether to compile quickly, at some cost in running time.
+        most: the effort with which to compile the loop.
     """
 
     trials: int | None = None
     report: Report | None = None
     last: tuple[State, Settings] | None = None
-    quick: bool = False
+    most: Effort = "thorough"
 
     def effort(self, function: Callable[..., object]) -> Effort:
         """Only the loop runs long enough to repay a thorough compilation."""
-        return "quick" if self.quick else "thorough" if function is run_block else "plain"
+        return "plain" if self.most == "thorough" and function is not run_block else self.most
 
     def recipe(self, function: Callable[..., object]) -> Recipe:
         """How one trial's `function` is to be compiled."""
@@ -70,7 +70,7 @@ class HostRunner(Runner):
 
     def rehearse(self, stages: Callable[["HostRunner"], object]) -> None:
         """Go through `stages` on zeros, so that all of their programs compile side by side."""
-        stages(_Rehearsal(self.trials, self.report, quick=self.quick))
+        stages(_Rehearsal(self.trials, self.report, most=self.most))
 
     def place(self, data: Tree) -> Tree:
         """Move the data to where the computation runs."""

@@ -12,7 +12,7 @@ import jsntd
 from jsntd import tensor
 from jsntd.admm.core import update_core
 from jsntd.admm.default import update_priors
-from jsntd.admm.factors import update_factor
+from jsntd.admm.factors import no_worse, update_factor
 from jsntd.admm.likelihood import split_likelihood
 from jsntd.admm.rows import box_rows, solve_rows
 from jsntd.admm.target import Target
@@ -188,3 +188,11 @@ def test_core_updates_reach_the_nonnegative_least_squares_core(started):
     wanted = nnls(kron(factors)[seen], y.ravel()[seen])[0]
     assert (wanted == 0).any()
     assert distance(core.ravel(), wanted) < 1e-6
+
+
+def test_an_overshoot_that_clipping_spoils_is_dropped():
+    """The columns are nearly alike, so the step from (1, 0) to (0, 1) hardly moves the fit."""
+    grams = np.tile(np.array([[1, 0.999], [0.999, 1]])[:, :, None], 2)
+    old, best = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[0.0, 2.0], [1.0, 2.0]])
+    further = (best + 0.6 * (best - old)).clip(0)
+    np.testing.assert_allclose(no_worse(grams, old, best, further), [[0, 2.6], [1, 2.6]], 1e-6)

@@ -16,11 +16,13 @@ from jsntd.tuning.runner import run_block
 from jsntd.tuning.start import first_state
 from tests.cases import distance, draw, entries_of
 
-SHAPE = (22, 37, 30)  # no length is a multiple of four
+SHAPE = (14, 15, 11)  # no length is a multiple of four
+Y = draw(0, SHAPE, density=0.7).y.astype(np.float32)
+STACK = np.stack([draw(seed, density=0.7).y for seed in range(5)])
 
 
-def gap(result, wanted):
-    return float(distance(result.reconstruct(), wanted.reconstruct()))
+def listed(result):
+    return np.asarray(result.reconstruct()).tolist()
 
 
 def layout(data, noise, mesh):
@@ -62,9 +64,8 @@ def already_sharded(mesh, axis, ambient):
 def four_devices():
     jax.config.update("jax_num_cpu_devices", 4)
     explicit, automatic = jax.make_mesh((2, 2), ("a", "b")), jax.sharding.Mesh(jax.devices(), "x")
-    y, stack = draw(0, SHAPE).y, np.stack([draw(seed).y for seed in range(5)])
     sensors = np.where(np.arange(SHAPE[1]) % 2, 8, 1)[:, None]
-    uneven = 100 + y + 0.02 * sensors * np.random.default_rng(0).normal(size=SHAPE)
+    uneven = 100 + Y + 0.02 * sensors * np.random.default_rng(0).normal(size=SHAPE)
     weights = np.linspace(1, 2, SHAPE[1])[:, None]
     with jax.set_mesh(explicit):
         dense = [jsntd.fit(uneven, 3, weights=weights, mesh=mesh) for mesh in (explicit, None)]
@@ -76,9 +77,9 @@ def four_devices():
             already_sharded(explicit, ("a", "b"), False),
             already_sharded(automatic, "x", False),
         ],
-        "entries": gap(jsntd.fit(entries_of(y), 2, mesh=automatic), jsntd.fit(y, 2)),
-        "trials": gap(jsntd.fit_batch(stack, 2, mesh=explicit), jsntd.fit_batch(stack, 2)),
-        "layouts": [layout(y, "gaussian", explicit), layout(entries_of(y), "gaussian", automatic)],
+        "entries": listed(jsntd.fit(entries_of(Y), 2, mesh=automatic)),
+        "trials": listed(jsntd.fit_batch(STACK, 2, mesh=explicit)),
+        "layouts": [layout(Y, "gaussian", explicit), layout(entries_of(Y), "gaussian", automatic)],
     }
 
 
@@ -88,13 +89,12 @@ def one_of_two_processes(rank, port):
     jax.distributed.initialize(
         address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
-    mesh, y = jax.sharding.Mesh(jax.devices(), "x"), draw(0, SHAPE).y.astype(np.float32)
+    mesh = jax.sharding.Mesh(jax.devices(), "x")
     sharding = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("x"))
-    halves = jax.make_array_from_process_local_data(sharding, y[11 * rank : 11 * (rank + 1)])
-    own = entries_of(y, slice(5000, None) if rank else slice(5000))
-    wanted = jsntd.fit(y, 2)
-    found = {"dense": gap(jsntd.fit(halves, 2, mesh=mesh), wanted)}
-    found["entries"] = gap(jsntd.fit(own, 2, mesh=mesh), wanted)
+    halves = jax.make_array_from_process_local_data(sharding, Y[7 * rank : 7 * (rank + 1)])
+    own = entries_of(Y, slice(500, None) if rank else slice(500))
+    found = {"dense": listed(jsntd.fit(halves, 2, mesh=mesh))}
+    found["entries"] = listed(jsntd.fit(own, 2, mesh=mesh))
     own.values[0] = np.inf if rank else 1
     try:
         jsntd.fit(own, 2, mesh=mesh)

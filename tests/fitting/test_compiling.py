@@ -4,13 +4,14 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
 import jsntd
 from jsntd.fitting import jobs
 from jsntd.running import programs, store
-from jsntd.running.buckets import Room
+from jsntd.running.buckets import Room, room_after_search
 from tests.cases import distance, draw
 
 
@@ -23,10 +24,19 @@ def test_nearby_lengths_and_ranks_share_their_programs():
     assert "fitting" in stages and "compiling" not in stages
 
 
+def test_the_fit_after_a_rank_search_runs_the_searchs_loop(monkeypatch):
+    rooms, placed = [], jobs.Job.placed
+    monkeypatch.setattr(jobs.Job, "placed", lambda j, run: rooms.append(j.room) or placed(j, run))
+    assert jsntd.fit(draw().y, "auto").rank == (2, 2, 2)
+    assert len(rooms) == 2 and rooms[0] == rooms[1]
+    assert room_after_search((80, 90, 30), (5, 5, 5), (24, 24, 24), None).rank == (24, 24, 24)
+    assert room_after_search((400,) * 3, (2, 2, 2), (32, 32, 32), None) is None
+
+
 def test_padding_changes_no_result(monkeypatch):
     y = draw(2, noise="poisson", level=30, density=0.8).y
     padded = jsntd.fit(y, 2, noise="poisson")
-    monkeypatch.setattr(jobs, "room_for", lambda shape, rank, *_: Room(shape, rank, True))
+    monkeypatch.setattr(jobs, "room_for", lambda shape, rank, *_: Room(shape, rank, "quick"))
     stages = []
     exact = jsntd.fit(y, 2, noise="poisson", progress=lambda stage, _: stages.append(stage))
     assert stages[0] == "compiling"
@@ -77,10 +87,22 @@ def test_the_cache_is_bounded_and_may_be_unwritable_or_off(cached, tmp_path, mon
         assert [cached(), cached()] == [(3, True)] * 2
 
 
+def test_a_program_from_the_cache_of_jax_is_not_kept_without_its_code(cached, tmp_path):
+    least = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    try:
+        cached(5)
+        jsntd.cache_programs(tmp_path / "second")
+        assert [cached(5), cached(5)] == [(3, True)] * 2
+    finally:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
+
+
 def test_two_commands_share_a_cache_and_a_third_compiles_nothing(tmp_path):
     np.save(tmp_path / "y.npy", draw().y)
     line = [sys.executable, "-m", "jsntd", "fit", tmp_path / "y.npy", "--rank", "2", "--progress"]
     own = {"JSNTD_CACHE": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
+    own["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 
     def start(*flags):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

@@ -14,7 +14,7 @@ from jsntd.noise import Noise, likelihood
 from jsntd.running import programs
 from tests.cases import SMALL, distance, draw, error
 
-CASES = [draw(seed) for seed in range(2)]
+CASES = [draw(seed) for seed in (0, 2)]
 STACK = np.float32([case.y for case in CASES])
 
 

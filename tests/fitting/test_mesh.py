@@ -6,6 +6,10 @@ from pathlib import Path
 
 import pytest
 
+import jsntd
+from tests.cases import distance
+from tests.fitting.on_devices import STACK, Y
+
 
 def launch(*arguments):
     command = [sys.executable, "-m", "tests.fitting.on_devices", *map(str, arguments)]
@@ -24,14 +28,18 @@ def findings(*processes):
     return [json.loads(output.splitlines()[-1]) for output in outputs]
 
 
+def gap(estimate, y):
+    return distance(estimate, jsntd.fit(y, 2).reconstruct())
+
+
 def test_four_devices_give_the_one_device_result_and_hold_only_their_share():
     (found,) = findings(launch())
-    assert max(found["dense"], found["entries"], found["trials"]) < 1e-3
+    assert max(found["dense"], gap(found["entries"], Y), *map(gap, found["trials"], STACK)) < 1e-3
     assert all(pure["gap"] < 1e-3 and pure["share"] == 0.25 for pure in found["sharded"])
     for layout in found["layouts"]:
         assert layout["large"] >= 2
         assert layout["share"] == pytest.approx(0.25)
-        assert layout["moved"] <= 37 * 2 * 3  # one factor's normal equations, of 24,420 entries
+        assert layout["moved"] <= 15 * 2 * 3  # one factor's normal equations, of 2,310 entries
 
 
 def test_two_processes_each_with_its_own_part():
@@ -39,6 +47,7 @@ def test_two_processes_each_with_its_own_part():
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     first, second = findings(launch(0, port), launch(1, port))
-    assert max(found[kind] for found in (first, second) for kind in ("dense", "entries")) < 1e-3
+    for kind in ("dense", "entries"):
+        assert max(gap(first[kind], Y), gap(second[kind], Y)) < 1e-3
     assert "process 1 refused" in first["error"]
     assert "infinite" in second["error"]

@@ -19,7 +19,8 @@ Y = np.where(RNG.random(MID) < 0.15, TRUTH + 0.3 * RNG.normal(size=MID), np.nan)
 
 
 def test_an_ordered_mode_is_found_and_helps_and_a_shuffled_one_costs_nothing():
-    smooth, plain = jsntd.fit(Y, 3), jsntd.fit(Y, 3, smooth=False)
+    thin = np.where(np.random.default_rng(4).random(MID) < 0.4, Y, np.nan)
+    smooth, plain = jsntd.fit(thin, 3), jsntd.fit(thin, 3, smooth=False)
     assert smooth.smoothness[0] > 0.8 and smooth.smoothness[1:] == plain.smoothness[1:] == (0, 0)
     assert distance(smooth.reconstruct(), TRUTH) < 0.96 * distance(plain.reconstruct(), TRUTH)
     order = np.random.default_rng(0).permutation(MID[0])
