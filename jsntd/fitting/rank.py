@@ -23,6 +23,7 @@ from jsntd.tuning.search import Signed
 
 _FIRST_LIMITS, _LAST_LIMIT = (8, 16, 24, 32), 64
 _THINNEST = 1.5  # unknowns for each observation, which shrinkage can still bear
+_WORTH_DOUBLING = 0.05  # of the held-out loss; less is under 3% of the error
 _LARGEST_CORE = 2**20  # entries, for the search to grow to unasked
 
 
@@ -50,9 +51,18 @@ def _up_to(shape: tuple[int, ...], limit: int) -> tuple[int, ...]:
     return tuple(min(n, limit) for n in shape)
 
 
-def _raised(limit: int, length: int) -> int:
-    """Twice the limit. Past 32 that is dear, and compresses little unless the mode is long."""
-    return min(2 * limit, length, _LAST_LIMIT if length >= 2 * _LAST_LIMIT else _FIRST_LIMITS[-1])
+def _raised(
+    pruner: Pruner, shape: tuple[int, ...], top: tuple[int, ...], capped: list[bool]
+) -> tuple[int, ...]:
+    """`top` doubled in the `capped` modes.
+
+    Past 32 a further search is dear, and gains about what the weakest quarter of the columns did.
+    """
+    higher = np.where(capped, np.minimum(np.multiply(top, 2), shape).clip(max=_LAST_LIMIT), top)
+    if (higher > np.maximum(top, _FIRST_LIMITS[-1])).any():
+        modest = np.minimum(higher, np.maximum(top, _FIRST_LIMITS[-1]))
+        higher = np.where(pruner.last_quarter() > _WORTH_DOUBLING, higher, modest)
+    return tuple(higher.tolist())
 
 
 def _roomy_limit(shape: tuple[int, ...], listed: int | None, count: float) -> tuple[int, ...]:
@@ -100,8 +110,8 @@ def choose_rank(
         path, signed = pruner.path()
         found = RankSelection(*path)
         capped = [r == most < length for r, most, length in zip(found.rank, top, shape)]
-        higher = tuple(_raised(r, n) if c else r for r, n, c in zip(top, shape, capped))
-        if max_rank is not None or higher == top or math.prod(higher) > _LARGEST_CORE:
+        higher = top if max_rank is not None else _raised(pruner, shape, top, capped)
+        if higher == top or math.prod(higher) > _LARGEST_CORE:
             break
         top = higher
     if any(capped):
@@ -129,8 +139,7 @@ def select_rank(
     """The least rank whose held-out loss is as good as the best.
 
     `max_rank` is one number or one per mode. Without it the search starts from 8 to 32, as the
-    data allow, and doubles in the modes that need it, up to 32, or 64 in a mode of 128 or more.
-    The other arguments are `fit`'s.
+    data allow, and doubles in the modes that need it, up to 64. The other arguments are `fit`'s.
     """
     trial = Trial.of(as_labelled(data), mask, Model.of({**locals(), "rank": "auto"}), seed)
     with placement(mesh, max_memory) as place, progress_bar(progress) as report:

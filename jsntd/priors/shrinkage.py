@@ -37,7 +37,7 @@ from jsntd.tensor import (
 )
 
 _MAX_SHRINKAGE = 100.0  # of prior to data precision in the core; keeps its solve well conditioned
-_TILT = 0.4  # the say of smoothness in the basis; below a half, no strength changes sign
+_TILT = 0.8  # the say of smoothness in the basis; below 1, no strength changes sign
 _FLAT = 1e12  # a prior variance that is as good as none
 
 
@@ -153,8 +153,11 @@ def _singular_basis(
     white = contract(core, unstack(jnp.where(alive[:, None], lower, 0), rank, rank))
     slices = stack([mode_inner(white, white, mode) for mode in range(core.ndim)])
     whitening = lower_inverse(lower)
-    tilt = einsum("kab,kbi,kij,kcj->kac", slices, whitening, lagged, whitening)
-    slices += _TILT * (tilt + tilt.swapaxes(1, 2))
+    # Between square roots, the tilt cannot mix a strong component into a far weaker one.
+    axes, energies = jax.lax.linalg.eigh(jax.lax.stop_gradient(slices), symmetrize_input=False)
+    root = sandwich(axes, jnp.sqrt(energies.clip(0)))
+    half = einsum("kab,kbi->kai", jnp.where(alive[:, :, None], root, 0), whitening)
+    slices += _TILT * einsum("kai,kij,kbj->kab", half, lagged, half)
     # Negated, the strongest component comes first; dead columns and padding keep their order.
     top = jnp.max(slices, (1, 2), keepdims=True)
     last = jnp.diag(jnp.arange(1, alive.shape[1] + 1, dtype=core.dtype))[None]

@@ -107,6 +107,14 @@ class Pruner:
         edge = (np.sqrt(lengths) + np.sqrt(ranks.prod() / ranks)) ** 2
         return (doubt > 0) & (doubt * edge * _BEYOND_NOISE < 1)
 
+    def last_quarter(self) -> np.ndarray:
+        """For each mode, the share by which the loss grows without its weakest quarter."""
+        ranks = self.ranks()
+        whole = self.refit(small(self.first), ranks)
+        cuts = (ranks - np.diag(ranks // _BOLDEST)).astype(np.int32)
+        scores = (self.score(self.refit(whole, cut), cut, whole) for cut in cuts)
+        return np.array([excess / (abs(loss - excess) or 1) for _, loss, excess, _ in scores])
+
     def ranks(self) -> np.ndarray:
         """The signal's columns before any cut."""
         carrier = self.run.fetch(self.first.inner.slices.carrier)

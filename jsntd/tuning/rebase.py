@@ -73,8 +73,7 @@ def _shear(columns: Array, covariance: Array, typical: Array) -> Array:
             own, width, axis = inputs
             moments = einsum("kia,kib->kab", columns * own[:, :, None], columns)
             lower = cholesky(moments + width[:, None, None] ** 2 * eye)
-            inverse = lower_inverse(lower)
-            solved = einsum("kja,kj->ka", inverse, einsum("kjb,kb->kj", inverse, axis))
+            solved = jax.scipy.linalg.cho_solve((lower, True), axis[:, :, None])[:, :, 0]
             return solved / jnp.sum(solved * axis, 1, keepdims=True)
 
         found = jax.lax.map(one, (weight.transpose(2, 0, 1), band.T, eye.transpose(1, 0, 2)))

@@ -48,7 +48,7 @@ _OTHER_UNITS = 2.0  # times the largest ordinary size of a slice
 _LARGE_CORE = 0.25  # of the unknowns
 _PLAIN_VOTES = 2.0  # weights have to gain twice the share that they lose in the plain measure
 _CLEARLY, _SLIGHTLY = 4.0, 0.25  # standard errors
-_NOTABLY = 0.04  # of the loss
+_NOTABLY, _GREATLY = 0.04, 0.1  # of the loss; with heavy tails even a great gain is seldom clear
 _UNRESOLVED = 0.002  # of the loss: a standard error that could hide a real gain
 _FURTHEST = 2.0  # the ridge up to which the path looks past such doubt
 _TELLING = 1.5  # standard errors; one gross error alone gives at most 1
@@ -120,7 +120,10 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
     # More ridge has to earn its place. Zeros are worth having, so they need only do no harm.
     # The signed fit must keep its weak components, which nonnegativity may yet make worth having.
     phase, signed = search.phase, search.trying.signed
-    clearly = jnp.maximum(_CLEARLY * score.error, _NOTABLY * jnp.abs(score.loss))
+    clearly = jnp.minimum(
+        jnp.maximum(_CLEARLY * score.error, _NOTABLY * jnp.abs(score.loss)),
+        jnp.maximum(_TELLING * score.error, _GREATLY * jnp.abs(score.loss)),
+    )
     earned = jnp.where(signed, clearly, _SLIGHTLY * score.error)
     harmless = score.excess <= _SLIGHTLY * score.error
     better = jnp.where((phase == _RIDGE) | (phase == _CORE), score.excess < -earned, harmless)

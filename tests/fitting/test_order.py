@@ -29,6 +29,13 @@ def test_an_ordered_mode_is_found_and_helps_and_a_shuffled_one_costs_nothing():
     assert distance(shuffled.reconstruct(), without.reconstruct()) < 0.01
 
 
+def test_a_strong_rough_component_of_an_ordered_mode_is_not_taken_for_a_weak_one():
+    rough = np.random.default_rng(0).random((MID[0], 1)) * 3
+    y = product(CASE.core, [np.hstack([BUMPS[:, :2] + 2, rough]), *CASE.factors[1:]])
+    y += np.random.default_rng(1).normal(0, 0.05, MID)
+    assert jsntd.select_rank(y, smooth=[0]).rank == (3, 3, 3)
+
+
 def test_missing_slices_come_from_their_neighbours():
     y, lost = TRUTH + 0.02 * RNG.normal(size=MID), [4, 12, 13, 25]
     y[lost] = np.nan
