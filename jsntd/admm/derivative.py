@@ -191,12 +191,19 @@ def solution_tangent(
     sizes = optax.tree.scale(_SIDELINED, sizes)._replace(blocks=sizes.blocks)
     units, unravel = ravel_pytree(jax.tree.map(lambda a: jnp.where(a > 0, a, 1), sizes))
 
-    def less_step(x: Array) -> Array:
-        return (1 + _LEAK) * x - ravel_pytree(respond(unravel(x * units)))[0] / units
+    # The step hands a held entry on as it is, which would make the transposed system singular.
+    core, factors = point.blocks
+    rows = tuple(_moving(problem, factor, mode) for mode, factor in enumerate(factors))
+    blocks = _moving(problem, core, "core"), rows
+    raised = (point.baseline > 0).astype(core.dtype)
+    free = ravel_pytree(optax.tree.ones_like(point)._replace(blocks=blocks, baseline=raised))[0]
 
-    right = ravel_pytree(push)[0] / units
+    def less_step(x: Array) -> Array:
+        return (1 + _LEAK) * x - free * ravel_pytree(respond(unravel(free * x * units)))[0] / units
+
+    right = free * ravel_pytree(push)[0] / units
     found = jax.lax.custom_linear_solve(less_step, right, _least_residual, _least_residual)
-    tangent = unravel(found * units)
+    tangent = unravel(free * found * units)
     blocks = _at_held_lengths(problem, point.blocks, tangent.blocks)
     still = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)
     return _Point.of(still)._replace(blocks=blocks, baseline=tangent.baseline).within(still)

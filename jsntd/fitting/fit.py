@@ -100,7 +100,7 @@ class Fitter:
             trial = replace(trial, limit=model_rank(trial.model, trial.source.shape))
         job = prepare(trial, place)
         job = replace(job, plan=job.plan._replace(scored=array(self.scored, bool)))
-        warn_of_gaps(job.problem, job.summary)
+        warn_of_gaps(job.problem, job.summary, tried=trial.limit is not None)
         if place.mesh is None and self.restarts != 1:
             jobs = starts(job, self.restarts)
             outcomes = _run_together(jobs, place, report)

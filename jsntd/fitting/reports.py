@@ -31,8 +31,11 @@ def _listed(items: Sequence[int] | np.ndarray) -> str:
     )
 
 
-def warn_of_gaps(problem: Problem, summary: Summary, prefix: str = "") -> None:
-    """Warn of slices with no observation, and of fewer observations than unknowns."""
+def warn_of_gaps(problem: Problem, summary: Summary, prefix: str = "", tried: bool = False) -> None:
+    """Warn of slices with no observation, and of fewer observations than unknowns.
+
+    The latter is no fault of a rank that was `tried` on held-out entries.
+    """
     for mode in problem.free_modes:
         if len(empty := np.flatnonzero(~summary.seen[mode])):
             warn(
@@ -40,7 +43,7 @@ def warn_of_gaps(problem: Problem, summary: Summary, prefix: str = "") -> None:
                 "is guessed from its neighbours if the mode is ordered, and else from the mean"
             )
     count = summary.count if problem.data.zero_weight is None else math.prod(map(len, summary.seen))
-    if count < (unknowns := round(float(problem.unknowns))):
+    if count < (unknowns := round(float(problem.unknowns))) and not tried:
         warn(
             f"{prefix}fewer observations ({count:,}) than unknowns ({unknowns:,}), so the "
             "data do not determine the fit; use a lower rank"

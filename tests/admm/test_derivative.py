@@ -31,7 +31,7 @@ def test_gradients_match_finite_differences(noise, level):
         step = 1e-4
         along = value(y + step * direction, 1.0) - value(y - step * direction, 1.0)
         assert float(np.sum(by_data * direction)) == pytest.approx(
-            float(along) / (2 * step), rel=0.02
+            float(along) / (2 * step), rel=0.01
         )
         along = value(y, 1.01) - value(y, 0.99)
         assert float(by_ridge) == pytest.approx(float(along) / 0.02, rel=0.05)

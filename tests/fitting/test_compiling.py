@@ -14,6 +14,8 @@ from jsntd.running import programs, store
 from jsntd.running.buckets import Room, room_after_search
 from tests.cases import distance, draw
 
+LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"  # of a program that JAX itself keeps
+
 
 def test_nearby_lengths_and_ranks_share_their_programs():
     y, stages = draw(shape=(14, 10, 9)).y, []
@@ -27,7 +29,7 @@ def test_nearby_lengths_and_ranks_share_their_programs():
 def test_the_fit_after_a_rank_search_runs_the_searchs_loop(monkeypatch):
     rooms, placed = [], jobs.Job.placed
     monkeypatch.setattr(jobs.Job, "placed", lambda j, run: rooms.append(j.room) or placed(j, run))
-    assert jsntd.fit(draw().y, "auto").rank == (2, 2, 2)
+    assert jsntd.fit(draw(1).y, "auto").rank == (2, 2, 2)
     assert len(rooms) == 2 and rooms[0] == rooms[1]
     assert room_after_search((80, 90, 30), (5, 5, 5), (24, 24, 24), None).rank == (24, 24, 24)
     assert room_after_search((400,) * 3, (2, 2, 2), (32, 32, 32), None) is None
@@ -63,7 +65,10 @@ def cached(tmp_path, monkeypatch):
         traced.clear()
         return float(programs.compiled(factorised)(9 * np.eye(size))[0, 0]), bool(traced)
 
-    return call
+    least = getattr(jax.config, LEAST_TIME)
+    jax.config.update(LEAST_TIME, np.inf)
+    yield call
+    jax.config.update(LEAST_TIME, least)
 
 
 def test_the_cache_skips_tracing_and_outlives_damage(cached, tmp_path):
@@ -88,14 +93,10 @@ def test_the_cache_is_bounded_and_may_be_unwritable_or_off(cached, tmp_path, mon
 
 
 def test_a_program_from_the_cache_of_jax_is_not_kept_without_its_code(cached, tmp_path):
-    least = jax.config.jax_persistent_cache_min_compile_time_secs
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    try:
-        cached(5)
-        jsntd.cache_programs(tmp_path / "second")
-        assert [cached(5), cached(5)] == [(3, True)] * 2
-    finally:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
+    jax.config.update(LEAST_TIME, 0)
+    cached(5)
+    jsntd.cache_programs(tmp_path / "second")
+    assert [cached(5), cached(5)] == [(3, True)] * 2
 
 
 def test_two_commands_share_a_cache_and_a_third_compiles_nothing(tmp_path):
