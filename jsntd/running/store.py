@@ -1,6 +1,7 @@
 """Compiled programs on disk, if the user has asked for that. Any failure here costs time only."""
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import os
@@ -136,10 +137,18 @@ def _listen() -> None:
     jax.monitoring.register_event_listener(lambda event, **_: setattr(_heard, "last", event))
 
 
+@functools.cache
+def _pickle_layout_by_name() -> None:
+    """JAX 0.12 takes a copy of its one `AutoLayout` for another layout, and loops then refuse."""
+    if repr(layout := getattr(jax.typeof(0), "layout", None)) == "AutoLayout":
+        copyreg.pickle(type(layout), repr)
+
+
 def _save(file: Path, program: jax.stages.Compiled) -> None:
     """Write `program` whole or not at all, so that processes can share the folder."""
     with contextlib.suppress(Exception):  # a full disk, or a back end that cannot serialise
         file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        _pickle_layout_by_name()
         packed = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
         with replacing(file) as stream:
             stream.write(hashlib.sha256(file.name.encode() + packed).digest() + packed)

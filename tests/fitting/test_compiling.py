@@ -63,7 +63,9 @@ def cached(tmp_path, monkeypatch):
     def call(size=2):
         monkeypatch.setattr(programs, "_programs", type(programs._programs)())
         traced.clear()
-        return float(programs.compiled(factorised)(9 * np.eye(size))[0, 0]), bool(traced)
+        found = programs.compiled(factorised)(9 * np.eye(size))
+        assert jax.typeof(found) == jax.typeof(jax.numpy.eye(size))
+        return float(found[0, 0]), bool(traced)
 
     least = getattr(jax.config, LEAST_TIME)
     jax.config.update(LEAST_TIME, np.inf)
