@@ -26,8 +26,10 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 @pytest.fixture(scope="session", autouse=True)
 def _shared_programs():
     import jsntd
+    from jsntd.running import programs
 
     jsntd.cache_programs()
+    programs._CPU_OPTIONS["plain"] = programs._CPU_OPTIONS["quick"]  # none runs for long here
 
 
 @pytest.fixture(scope="session")

@@ -124,6 +124,17 @@ class _MeshRunner(HostRunner):
     def rehearse(self, stages: Callable[[HostRunner], object]) -> None:
         """A mesh's programs are compiled as they are called."""
 
+    def _spread(self, tree: Tree, spec: PartitionSpec) -> Tree:
+        """The tree with its host arrays on the mesh. A program is compiled anew for each mix."""
+        sharding = NamedSharding(self.mesh, spec)
+
+        def hand_out(leaf: object) -> object:
+            if not isinstance(leaf, (np.ndarray, np.generic)):
+                return leaf
+            return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
+
+        return jax.tree.map(hand_out, tree)
+
 
 @dataclass(kw_only=True)
 class ShardedRunner(_MeshRunner):
@@ -133,6 +144,9 @@ class ShardedRunner(_MeshRunner):
 
     def recipe(self, function: Callable[..., object]) -> Recipe:
         return Recipe(function, over_entries, (self.mesh, self.stored), self.effort(function))
+
+    def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
+        return super().__call__(function, *self._spread(arguments, _WHOLE))
 
     def place(self, data: Any) -> Any:
         """Pad this process's part so that every device has an equal share, and hand those out."""
@@ -166,14 +180,7 @@ class TrialRunner(_MeshRunner):
         return super().__call__(function, *self.place(arguments))
 
     def place(self, data: Tree) -> Tree:
-        sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
-
-        def hand_out(leaf: np.ndarray | jax.Array) -> jax.Array:
-            if isinstance(leaf, jax.Array):
-                return leaf
-            return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
-
-        return jax.tree.map(hand_out, data)
+        return self._spread(data, PartitionSpec(_AXIS))
 
     def fetch(self, tree: Tree) -> Tree:
         def gather(leaf: np.ndarray | jax.Array) -> np.ndarray:
