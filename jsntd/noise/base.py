@@ -29,6 +29,7 @@ class Noise:
         kinked: whether the loss has no slope where x = y.
         sums_zeros: whether its sums over unlisted zeros have closed forms.
         events: whether those zeros leave all of the curvature on the listed entries.
+        keeps_total: whether a finished fit is scaled to the sum of the data.
     """
 
     parameter: ClassVar[str | None] = None
@@ -42,6 +43,7 @@ class Noise:
     kinked: ClassVar[bool] = False
     sums_zeros: ClassVar[bool] = False
     events: ClassVar[bool] = False
+    keeps_total: ClassVar[bool] = False
 
     def loss(self, x: Array, y: Array) -> Array:
         """The negative log-likelihood of `y` given `x` in nats, up to a term free of `x`."""

@@ -23,7 +23,7 @@ class Bernoulli(Family):
     """y is 1 with probability x, and else 0."""
 
     support = (0, 1)
-    discrete = True
+    discrete = keeps_total = True
     uneven = False
 
     def loss(self, x: Array, y: Array) -> Array:

@@ -21,7 +21,7 @@ _EVENT_DAMPING = 1.5  # a plain Newton step on -y log t overshoots on the way do
 class Poisson(Family):
     """y is a count with mean x."""
 
-    discrete = rescales = sums_zeros = events = True
+    discrete = rescales = sums_zeros = events = keeps_total = True
 
     def loss(self, x: Array, y: Array) -> Array:
         """Half the deviance, x - y - y log(x / y), which keeps its digits at large counts."""

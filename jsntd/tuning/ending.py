@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jsntd.admm.likelihood import local_terms
@@ -11,12 +12,34 @@ from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.admm.target import unlisted_sums
 from jsntd.pytrees import branch
-from jsntd.tensor import divide
+from jsntd.tensor import divide, stack, unstack
 from jsntd.tuning.effects import sum_effects
 from jsntd.tuning.holdout import Guess, Split, compare, compare_guesses, draw_split, guess, training
 
 _CLEARLY, _NOTABLY = 3.0, 1.02  # worse by so many standard errors, and by this ratio
 _ASTRAY = 1.05  # more than a further hundred steps of shrinkage cost
+
+
+def _with_slice_totals(problem: Problem, state: State) -> State:
+    """Each row scaled as little as brings its slice's share of the counts within chance.
+
+    A row that the price emptied, though its slice has counts, first gets the mean row.
+    """
+    data, old = problem.data, stack(state.factors)
+    if data.zero_weight is not None:  # among unlisted zeros the steps themselves see to this
+        return state
+    weight = 1 if data.precision is None else data.precision
+    seen, shapes = data.by_slice(weight * data.values), (data.shape, problem.rank)
+    free = np.isin(range(len(old)), problem.free_modes)[:, None] & ~state.inner.slices.carrier.any()
+    lost = free & (seen > 0) & ~old.any(2)
+    rows = jnp.where(lost[:, :, None], old.mean(1, keepdims=True), old)
+    found = data.by_slice(weight * data.model(state.scaled_core, unstack(rows, *shapes)))
+    found *= divide(seen[0].sum(), jnp.where(lost, seen, found).sum(1, keepdims=True))
+    variance = jnp.maximum(seen, found) * state.inner.dispersion / problem.unit
+    chance = jnp.where(lost, 0, jnp.sqrt(jax.lax.stop_gradient(variance)))
+    gain = divide(jnp.clip(found, seen - chance, seen + chance), found)
+    gain = jnp.where(free & (gain > 0) & jnp.isfinite(gain), gain, 1)
+    return replace(state, factors=unstack(rows * gain[:, :, None], *shapes))
 
 
 def _with_totals(problem: Problem, state: State) -> State:
@@ -81,6 +104,6 @@ def conclude(
     )
     state = branch(astray, kept, state)
     bounded = any(bound is not None for bound in vars(problem.bounds).values())
-    if problem.noise.events and "core" not in problem.fixed and not bounded:
-        state = _with_totals(problem, state)
+    if problem.noise.keeps_total and "core" not in problem.fixed and not bounded:
+        state = _with_totals(problem, _with_slice_totals(problem, state))
     return state, lag

@@ -113,11 +113,18 @@ def test_counts_keep_their_totals_in_rare_rows_and_among_zeros():
     rng = np.random.default_rng(1)
     y = rng.poisson((TRUTH + 0.1) * np.geomspace(0.02, 5e3, MID[0])[:, None, None])
     found, seen = jsntd.fit(y, 4, noise="poisson").reconstruct().sum((1, 2)), y.sum((1, 2))
-    assert np.abs(found / seen - 1)[seen >= 20].max() < 0.15
+    assert (np.abs(found - seen) / (np.sqrt(seen) + 0.01 * seen)).max() < 1.1  # within chance
     rare = rng.poisson(0.03 * TRUTH)
     events = jsntd.Entries(np.argwhere(rare), rare[rare > 0], MID, unlisted="zero")
     total = jsntd.fit(events, 3, noise="poisson").reconstruct().sum()
     assert total == pytest.approx(rare.sum(), rel=0.01)
+
+
+def test_a_price_does_not_erase_a_row_that_has_counts():
+    y = np.random.default_rng(3).poisson(TRUTH + 0.1)
+    y[0], y[0, :3, 0] = 0, 1
+    found = jsntd.fit(y, 3, noise="poisson", sparsity=5).reconstruct()
+    assert found[0].sum() == pytest.approx(3, rel=0.1)
 
 
 def test_a_tiny_complete_tensor_is_not_shrunk_away():
