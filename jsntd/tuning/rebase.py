@@ -1,6 +1,6 @@
 """From signed factors to a sparse nonnegative basis of the same subspaces.
 
-Varimax finds the axes roughly, but keeps them orthogonal, which nonnegative columns are not.
+A rotation finds the axes roughly, but keeps them orthogonal, which nonnegative columns are not.
 Each column is then sheared along the others until as many of its entries as possible lie within
 noise of zero and none far below. All modes are handled at once, padded to one size.
 """
@@ -28,7 +28,7 @@ from jsntd.tensor import (
     stack,
 )
 
-_ROTATIONS = 40  # varimax need only be rough, as the shears go on from it
+_ROTATIONS = 40  # the rotation need only be rough, as the shears go on from it
 _SHEARS = 36  # enough for the band to narrow by a factor of 5,000
 _SHARP_SHEARS = 6  # the last ones, which ignore every entry that is clearly not zero
 _NARROWING = 0.75  # a band that narrows faster loses the entries that are on their way to zero
@@ -39,12 +39,16 @@ def _times(left: Array, right: Array) -> Array:
     return einsum("kia,kab->kib", left, right)
 
 
-def _varimax(white: Array, typical: Array) -> Array:
-    """The rotation that maximises the sum of fourth powers, with each column's skew positive."""
+def _most_skewed(white: Array, typical: Array) -> Array:
+    """The rotation that maximises the sum of cubes.
+
+    Sparse nonnegative columns are skewed. Varimax's fourth powers ignore the sign, and so have
+    false optima: at rank 10 they miss the basis more often than not.
+    """
 
     def rotate(_: Array, turn: Array) -> Array:
-        slope = einsum("kia,kib->kab", white, _times(white, turn) ** 3)
-        left, _, right = jnp.linalg.svd(slope + 1e-3 * turn * typical[:, :, None] ** 2)
+        slope = einsum("kia,kib->kab", white, _times(white, turn) ** 2)
+        left, _, right = jnp.linalg.svd(slope + 1e-3 * turn * typical[:, :, None])
         return _times(left, right)
 
     eye = jnp.tile(jnp.eye(white.shape[2], dtype=white.dtype), (len(white), 1, 1))
@@ -91,7 +95,7 @@ def rebase(problem: Problem, state: State) -> State:
     lower = cholesky(einsum("kia,kib->kab", weighted, weighted))
     change = lower_inverse(lower).transpose(0, 2, 1)
     typical = jax.lax.rsqrt(problem.data.true_lengths().astype(lower.dtype))[:, None]
-    turn = _varimax(_times(weighted, change), typical)
+    turn = _most_skewed(_times(weighted, change), typical)
     change = _times(change, turn)
     covariance = einsum("kia,kij,kjb->kab", change, inner.shrinkage.covariance, change)
     mix = _shear(_times(weighted, change), covariance, typical)
