@@ -11,12 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.admm.problem import Problem
+from jsntd.admm.schedule import Ramp
 from jsntd.admm.state import State
 from jsntd.admm.target import Target
 from jsntd.pytrees import select
 from jsntd.tensor import divide, outer, stack, tucker, unstack
 
-_MOMENTUM = 0.8  # the blocks take up most of an error in the baseline, so plain steps creep
+# The blocks take up most of an error in the baseline, so plain steps creep. Kept up, momentum
+# would swing the two against each other for ever.
+_MOMENTUM = Ramp(0.8, 0.0, begin=30, steps=40)
 
 
 def may_have_baseline(problem: Problem) -> bool:
@@ -41,7 +44,8 @@ def update_baseline(problem: Problem, state: State, target: Target) -> State:
         left = target.pull - target.weight * data.model(state.scaled_core, state.factors)
         step = jnp.where(slices.carrier, divide(*map(data.by_slice, (left, target.weight))), 0)
         onward = jnp.sum(step * last / slices.levels**2) > 0
-        return jnp.maximum(step + jnp.where(onward, _MOMENTUM * last, 0), -slices.baseline)
+        momentum = jnp.where(onward, _MOMENTUM(state.iteration, step.dtype), 0)
+        return jnp.maximum(step + momentum * last, -slices.baseline)
 
     drift = jax.lax.cond(slices.carrier.any(), move, lambda: 0 * last)
     drift = jnp.where(jnp.isfinite(drift), drift, 0)
