@@ -32,7 +32,7 @@ def layout(data, noise, mesh):
         problem = prepare(trial, place).placed(run).problem
     state = run(first_state, problem, np.uint32(0))
     size = problem.data.values.size
-    large = [leaf for leaf in jax.tree.leaves((problem.data, state)) if leaf.size >= size]
+    large = [leaf for leaf in jax.tree.leaves((problem.data, state.inner)) if leaf.size >= size]
     share = max(s.data.size / leaf.size for leaf in large for s in leaf.addressable_shards)
     step = jax.jit(meshes.over_entries(run_block, place.mesh, run.stored))
     text = step.lower(problem, state, np.asarray(True), np.asarray(1, np.int32)).compile().as_text()

@@ -2,6 +2,7 @@ import json
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -20,7 +21,8 @@ def launch(*arguments):
 
 def findings(*processes):
     try:
-        outputs = [process.communicate(timeout=400)[0] for process in processes]
+        with ThreadPoolExecutor() as pool:  # a full pipe would stop its process, and so both
+            outputs = list(pool.map(lambda own: own.communicate(timeout=400)[0], processes))
     finally:
         for process in processes:
             process.kill()
