@@ -31,7 +31,7 @@ def zipped(**members):
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, contents in members.items():
-            archive.writestr(name, contents)
+            archive.writestr(zipfile.ZipInfo(name), contents, zipfile.ZIP_DEFLATED)  # no clock
     return stream.getvalue()
 
 
