@@ -1,4 +1,4 @@
-"""The accuracy table: `fit`'s defaults, TensorLy and the statistical floor, over several seeds.
+"""The accuracy table: `fit`'s defaults, `ADMM`, TensorLy and the floor, over several seeds.
 
 `fit` is told the rank and the noise's name. A run that is stopped resumes from its rows.
 """
@@ -73,7 +73,7 @@ def score(case: Case, method: str, seed: int, data: Path | None) -> dict[str, An
     if method == "tensorly":  # it is given the better of two settings, by the truth
         tries = (peers.tensorly_masked(y, rank, **options) for options in ({}, peers.PATIENT))
         return row | {"error": min(relative_error(found, tensor, scored) for found in tries)}
-    result = jsntd.fit(y, rank, noise=case.noise)
+    result = jsntd.fit(y, rank, noise=case.noise, method=jsntd.ADMM() if method == "admm" else None)
     row["error"] = relative_error(result.reconstruct(), tensor, scored)
     if known and case.figure:
         least = floor(known.core, known.factors, case.figure.noise(case.noise), case.ratio)
@@ -92,8 +92,8 @@ def table(chosen: list[Case], rows: list[dict[str, Any]]) -> str:
 
     lines = [
         "| Case | Seeds | jsntd | Floor | Over floor | Worst seed | Support F1 |"
-        " TensorLy | Its seeds |",
-        "|---" * 9 + "|",
+        " `ADMM` | Over floor | Support F1 | TensorLy | Its seeds |",
+        "|---" * 12 + "|",
     ]
     for case in chosen:
         cells = [
@@ -104,6 +104,9 @@ def table(chosen: list[Case], rows: list[dict[str, Any]]) -> str:
             cell(case, "jsntd", "over_floor", ".2f"),
             cell(case, "jsntd", "over_floor", ".2f", max),
             cell(case, "jsntd", "f1", ".2f"),
+            cell(case, "admm", "error", "#.3g"),
+            cell(case, "admm", "over_floor", ".2f"),
+            cell(case, "admm", "f1", ".2f"),
             cell(case, "tensorly", "error", "#.3g"),
             cell(case, "tensorly", "seed", "d", len),
         ]
@@ -116,7 +119,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, metavar="DIR", help="the folder of real data sets")
     parser.add_argument("--rows", type=Path, default=Path("out/accuracy.jsonl"), metavar="FILE")
     parser.add_argument("--only", default="", help="the cases whose name holds this text")
-    parser.add_argument("--method", choices=("jsntd", "tensorly"), help="default: both")
+    parser.add_argument("--method", choices=("jsntd", "admm", "tensorly"), help="default: all")
     args = parser.parse_args()
     if args.data is None:
         print("The real data sets are skipped: they need --data DIR; see docs/files.md.")
@@ -126,7 +129,8 @@ def main() -> None:
     done = {(row["case"], row["method"], row["seed"]) for row in rows}
     chosen = [case for case in cases(args.data) if args.only.lower() in case.name.lower()]
     for case in chosen:
-        for method, seeds in (("jsntd", case.seeds), ("tensorly", case.peer_seeds)):
+        for method in ("jsntd", "admm", "tensorly"):
+            seeds = case.peer_seeds if method == "tensorly" else case.seeds
             for seed in range(seeds * (args.method in (None, method))):
                 if (case.name, method, seed) not in done:
                     rows.append(score(case, method, seed, args.data))

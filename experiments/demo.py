@@ -16,9 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 HIDDEN = 0.8
-# To keep the demo short, it takes every fourth of the 200 bands and skips the search for a rank.
-EVERY, RANK = 4, (16, 16, 4)
-BANDS = (8, 30)  # of those taken, in the picture
+SIDE, EVERY = 96, 10  # to keep the demo short, it takes a corner, and every tenth of 200 bands
+BANDS = (3, 12)  # of those taken, in the picture
 BLURS = [(space, space, band) for space in (0.5, 0.75, 1, 1.5) for band in (0, 0.5, 1, 2)]
 CREDIT = (
     "Data: AVIRIS Indian Pine Test Site 3, by Baumgardner, Biehl and Landgrebe (2015), "
@@ -41,7 +40,7 @@ def picture(tensors: dict[str, np.ndarray], done: jsntd.Completion) -> "Figure":
         shown = last.imshow(width, "magma", vmax=np.percentile(width, 99), interpolation="nearest")
         last.set(title="width of the 90% interval", xticks=[], yticks=[])
         top.colorbar(shown, ax=last, shrink=0.85)
-    jsntd.plot.series(done, along="band", at=[(40, 100), (110, 30)], figure=bottom)
+    jsntd.plot.series(done, along="band", at=[(40, 70), (80, 30)], figure=bottom)
     figure.suptitle(f"Indian Pines with {HIDDEN:.0%} hidden", fontsize=15)
     figure.supxlabel(CREDIT, fontsize=9, color="0.35")
     return figure
@@ -59,14 +58,14 @@ def main() -> None:
     except (ImportError, OSError) as problem:
         raise SystemExit(f"error: {problem}") from None
 
-    truth = np.ascontiguousarray(scene.tensor[..., ::EVERY], np.float32)
+    truth = np.ascontiguousarray(scene.tensor[:SIDE, :SIDE, ::EVERY], np.float32)
     hidden = np.random.default_rng(0).random(truth.shape) < HIDDEN
     observed = np.where(hidden, np.nan, truth)
     print(CREDIT)
-    print(f"Filling a {truth.shape} image from {1 - HIDDEN:.0%} of its entries, at rank {RANK}.")
+    print(f"Filling a {truth.shape} image from {1 - HIDDEN:.0%} of its entries.")
     began, bands = time.perf_counter(), {"band": EVERY * np.arange(truth.shape[2])}
     data = jsntd.Labelled(observed, ("row", "column", "band"), bands)
-    done = jsntd.complete(data, RANK, progress=True)
+    done = jsntd.complete(data, progress=True)
     print(f"{done}, in {time.perf_counter() - began:.0f} s")
 
     def error(estimate: np.ndarray) -> float:

@@ -4,13 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jsntd.admm.adaptive import ADMM as ADMM
     from jsntd.admm.paper import Paper as Paper
     from jsntd.admm.problem import Bounds as Bounds
     from jsntd.admm.state import Status as Status
     from jsntd.admm.step import admm_step as admm_step
     from jsntd.admm.step import solve as solve
-    from jsntd.completion.complete import Completion as Completion
     from jsntd.completion.complete import complete as complete
+    from jsntd.completion.result import Completion as Completion
     from jsntd.data.entries import Entries as Entries
     from jsntd.data.labelled import Labelled as Labelled
     from jsntd.fitting.batch import fit_batch as fit_batch
@@ -39,6 +40,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `jsntd --help` and `jsntd info` never wait for JAX.
 _HOMES = {
+    "ADMM": "admm.adaptive",
     "Paper": "admm.paper",
     "Bounds": "admm.problem",
     "Status": "admm.state",
@@ -47,7 +49,7 @@ _HOMES = {
     "Entries": "data.entries",
     "Labelled": "data.labelled",
     "complete": "completion.complete",
-    "Completion": "completion.complete",
+    "Completion": "completion.result",
     "fit": "fitting.fit",
     "fit_batch": "fitting.batch",
     "select_rank": "fitting.rank",

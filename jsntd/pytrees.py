@@ -19,6 +19,14 @@ def static(default: object = None) -> Any:
     return field(default=default, metadata={"static": True})
 
 
+def tag(name: str) -> Any:
+    """A field that sets a dataclass's tree structure apart from others with the same fields.
+
+    JAX compares those as equal, and `jit` may then run one's program for the other.
+    """
+    return field(default=name, repr=False, kw_only=True, metadata={"static": True})
+
+
 def traced(*values: object) -> bool:
     """Whether any of the values is abstract, so that only its shape can be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))

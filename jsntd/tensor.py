@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -131,11 +131,11 @@ def diagonals(grams: Array) -> Array:
     return grams.reshape(-1, grams.shape[-1])[:: grams.shape[1] + 1][:size]
 
 
-def kronecker_solve(grams: Sequence[Array], shift: Array, right: Array) -> Array:
-    """Solve (G_1 x ... x G_d + shift I) c = right, in the eigenbases of the Gram matrices."""
+def kronecker_solver(grams: Sequence[Array], shift: Array) -> Callable[[Array], Array]:
+    """The inverse of G_1 x ... x G_d + shift I, in the eigenbases of the Gram matrices."""
     values, vectors = zip(*(jnp.linalg.eigh(matrix) for matrix in grams))
     spectrum = outer([jnp.maximum(value, 0) for value in values])
-    return tucker(contract(right, vectors) / (spectrum + shift), vectors)
+    return lambda right: tucker(contract(right, vectors) / (spectrum + shift), vectors)
 
 
 def outer(vectors: Sequence[Array]) -> Array:
@@ -181,6 +181,16 @@ def divide(top: Array, bottom: Array) -> Array:
 def sandwich(left: Array, middle: Array) -> Array:
     """left diag(middle) left^T, for a stack of each."""
     return einsum("kaj,kbj->kab", left * middle[:, None], left)
+
+
+def crossed(left: Factors, right: Factors) -> list[Array]:
+    """A^T B for each mode's pair of factors."""
+    return [einsum("ia,ib->ab", a, b) for a, b in zip(left, right)]
+
+
+def tucker_inner(left: tuple[Array, Factors], right: tuple[Array, Factors]) -> Array:
+    """The inner product of two Tucker tensors, without forming them."""
+    return jnp.sum(left[0] * tucker(right[0], crossed(left[1], right[1])))
 
 
 def cholesky(matrix: Array) -> Array:

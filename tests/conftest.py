@@ -12,7 +12,10 @@ os.environ.setdefault(
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 if "XLA_FLAGS" not in os.environ:
     # The quickest compiler. XLA aborts at a flag that it lacks, so another process tries it first.
-    flags = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    flags = (
+        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+        "--xla_cpu_parallel_codegen_split_count=1"  # the workers keep the cores busy
+    )
     trial = [sys.executable, "-c", "import jax; jax.devices()"]
     failed = subprocess.run(
         trial, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True

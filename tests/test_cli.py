@@ -15,7 +15,7 @@ import pytest
 import jsntd
 from jsntd.admm.state import History
 from jsntd.cli import commands, main
-from jsntd.completion.complete import Arrays
+from jsntd.completion.result import Arrays
 from jsntd.fitting.rank import RankSelection
 from jsntd.noise import NAMED
 from jsntd.noise.saved import SavedNoise
@@ -167,11 +167,13 @@ def test_a_fit_that_stops_early_warns_in_one_line(run):
 def test_flags_reach_fit(run, calls):
     run(
         "fit y.npy --rank auto --noise Laplace --noise-scale 2 --sparsity 1,0,2.5 --ridge 0 "
-        "--seed 3 --restarts 2 --max-memory 1.5GiB --penalty l1 --core-sparsity 1 --no-progress"
+        "--seed 3 --restarts 2 --max-memory 1.5GiB --penalty l1 --core-sparsity 1 --no-progress "
+        "--method admm"
     )
     assert calls.pop() == dict(
         rank="auto", noise=jsntd.Laplace(2), sparsity=(1, 0, 2.5), ridge=0, seed=3, restarts=2,
         max_memory=1.5 * 2**30, penalty="l1", core_sparsity=1, progress=False, init=None,
+        method=jsntd.ADMM(),
     )  # fmt: skip
     assert run("fit y.npy --init saved.npz --out saved.npz")[0] == 0
     assert (calls[0]["rank"], calls[0]["noise"]) == ((2, 2, 2), jsntd.Laplace())

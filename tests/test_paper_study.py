@@ -11,7 +11,7 @@ from experiments.paper.folder import Results
 
 def test_the_tiny_study_runs_in_parts_resumes_and_redraws(tmp_path, capsys):
     shared = ["--tiny", "--noises", "gaussian", "--out", str(tmp_path)]
-    main([*shared, "--figures", "1,3", "--methods", "default,paper"])
+    main([*shared, "--figures", "1,3", "--methods", "default,admm,paper"])
     assert "Figure 3 is skipped" in capsys.readouterr().out
     main([*shared, "--figures", "1,2", "--methods", "tproduct,matrix"])
     rows = {path: path.read_bytes() for path in (tmp_path / "rows").iterdir()}
@@ -23,9 +23,10 @@ def test_the_tiny_study_runs_in_parts_resumes_and_redraws(tmp_path, capsys):
     assert (tmp_path / "figure1.png").read_bytes().startswith(b"\x89PNG")
     means = pd.read_csv(tmp_path / "figure1.csv").set_index(["method", "ratio"])
     raw = pd.read_csv(tmp_path / "rows" / "figure1-matrix-gaussian.csv")
-    assert len(means) == 12
+    assert len(means) == 15
     np.testing.assert_allclose(means.mse["matrix"], raw.mse, rtol=1e-4)
-    assert means.mse["default", 0.6] < 0.01 / 3  # well below the noise's variance
+    for method in ("default", "admm"):
+        assert means.mse[method, 0.6] < 0.01 / 3  # well below the noise's variance
 
     bounds = pd.read_csv(tmp_path / "rows" / "figure2-bounds.csv")
     assert list(bounds.applies) == list(bounds.noise != "poisson")

@@ -11,7 +11,7 @@ from matplotlib.text import Text
 import jsntd
 from jsntd import plot
 from jsntd.admm.state import History
-from jsntd.completion.complete import Arrays
+from jsntd.completion.result import Arrays
 from jsntd.fitting.rank import RankSelection
 
 HISTORY = History(*np.array([[9, 8, 7], [0.5, 0.2, 0.1], [0.1, 0.001, 0]]))
@@ -153,6 +153,16 @@ def test_a_filling_shows_the_data_the_values_and_the_widths():
     np.testing.assert_allclose(
         [seen, filled, widths], [np.where(gaps, np.nan, values), values, 3 * gaps]
     )
+
+
+def test_a_vector_with_gaps_left_open_is_drawn():
+    result, gaps = model((9, 1)), np.arange(9) % 3 == 1
+    values = np.where(np.arange(9) == 5, np.nan, result.reconstruct()[:, 0])
+    arrays = Arrays(values, values - gaps, values + gaps, gaps)
+    done = jsntd.Completion(*arrays, result, 0.1, 0.8, arrays)
+    np.testing.assert_array_equal(plot.series(done).axes[0].lines[0].get_ydata(), values)
+    shown = render(plot.filling(done)).axes[1].images[0]
+    assert shown.get_clim() == pytest.approx((np.nanmin(values), np.nanmax(values)))
 
 
 def test_three_channels_are_shown_in_colour():

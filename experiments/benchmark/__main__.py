@@ -5,7 +5,7 @@ import os
 import platform
 from pathlib import Path
 
-PARTS = ("race", "steps", "batches", "first", "waits", "ranks", "memory", "read")
+PARTS = ("race", "steps", "batches", "first", "waits", "ranks", "memory", "fill", "huge", "read")
 
 
 def main() -> None:
@@ -23,7 +23,7 @@ def main() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the probes share the device
     import jax
 
-    from experiments.benchmark import race, reading, scaling, waiting
+    from experiments.benchmark import filling, race, reading, scaling, waiting
 
     shrink, device = 4 if args.quick else 1, jax.devices()[0].device_kind
     with (args.out / "benchmark.md").open("w") as file:
@@ -45,6 +45,8 @@ def main() -> None:
             ("waits", waiting.waits(args.data, args.against)),
             ("ranks", waiting.ranks(shrink)),
             ("memory", scaling.memory(shrink, args.data)),
+            ("fill", filling.growth(shrink)),
+            ("huge", filling.huge(shrink)),
             ("read", reading.compare(reading.ROWS // shrink)),
         ):
             for what, found in lines if part in args.parts else ():

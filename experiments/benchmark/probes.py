@@ -59,6 +59,19 @@ def dense_memory(path: str, noise: str) -> dict[str, float]:
     return {"inputs": (on_device or peak_bytes() - before) / y.nbytes}
 
 
+def fillings(path: str, calls: str) -> tuple[list[float], int]:
+    """The time of each call of `complete`, and the peak memory after the first."""
+    import jsntd
+
+    y, complete, seconds, peaks = np.load(path), jsntd.complete, [], []
+    for _ in range(int(calls)):
+        start = time.perf_counter()
+        complete(y)
+        seconds.append(time.perf_counter() - start)
+        peaks.append(peak_bytes())
+    return seconds, peaks[0]
+
+
 def sampled_entries(length: int, count: int, spare: int = 0) -> tuple[Any, Any, Any, float]:
     """Noisy entries of a rank-5 cube, `spare` further indices with their truth, and the floor."""
     import jsntd
@@ -98,6 +111,6 @@ def event_file(path: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     probes: dict[str, Any] = {
-        p.__name__: p for p in (first_fit, fits, dense_memory, huge_entries, event_file)
+        p.__name__: p for p in (first_fit, fits, dense_memory, fillings, huge_entries, event_file)
     }
     print(json.dumps(probes[sys.argv[1]](*sys.argv[2:])))

@@ -13,7 +13,7 @@ import jsntd
 from experiments.benchmark.probes import sampled_entries
 from experiments.benchmark.tools import dense, in_new_process, paper_noise, timed
 from jsntd.running.runner import HostRunner
-from jsntd.tuning.start import run_start
+from jsntd.tuning.stages import run_start
 
 Lines = Iterator[tuple[str, str]]
 

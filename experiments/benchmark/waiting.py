@@ -7,6 +7,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from experiments import peers
 from experiments.benchmark.scaling import Lines
 from experiments.benchmark.tools import dense, in_new_process, run_python, timed
 from experiments.field.cases import CASES
-from experiments.field.peers import lrtc_tnn
 from experiments.paper.figures import figures, truth
 from jsntd.datasets import observe
 
@@ -51,12 +51,9 @@ def _small(folder: Path, against: Path | None) -> Lines:
 
 def _real(folder: Path, data: Path, against: Path | None) -> Lines:
     case = next(case for case in CASES if case.name.lower() == "hangzhou random 30")
-    y = case.load(data, 0)[0]
+    y = case.load(data).y
     search = _fits(folder / "y.npy", y, "poisson", (None, "auto"))
     yield from _beside(['`rank="auto"` on Hangzhou with 30% hidden, first call'], search, against)
-    first, again = (timed(functools.partial(jsntd.complete, y))[0] for _ in range(2))
-    peer = timed(functools.partial(lrtc_tnn, y))[0]
-    yield "`complete` on that", f"{first:.1f} s, then {again:.1f} s; LRTC-TNN {peer:.1f} s"
 
     swimmer = figures("full")[2]
     y = np.asarray(observe(0, truth(swimmer, "gaussian", data), swimmer.noise("gaussian"), 0.3))
@@ -89,15 +86,23 @@ def waits(data: Path | None, against: Path | None) -> Lines:
 
 def ranks(shrink: int) -> Lines:
     """The time of a step against the rank, from a random start, on an image half observed."""
-    shape, rng, times = (256 // shrink, 256 // shrink, 3), np.random.default_rng(0), []
+    shape, rng = (256 // shrink, 256 // shrink, 3), np.random.default_rng(0)
     y = np.where(rng.random(shape) < 0.5, rng.random(shape), np.nan)
     sizes = [size for size in (4, 8, 16, 32, 64) if size <= shape[0]]
-    for size in sizes:
+
+    def step_time(size: int, **options: Any) -> str:
         rank = size, size, 3
         start = rng.random(rank), [rng.random((n, r)) for n, r in zip(shape, rank)]
-        problem = jsntd.make_problem(y, rank, init=start, ridge=0, tol=0, max_iter=10)
+        problem = jsntd.make_problem(y, rank, init=start, tol=0, max_iter=10, **options)
         solve = functools.partial(jsntd.solve, problem, jsntd.init_state(problem))
         seconds, state = timed(solve, 2)
-        times.append(f"{1e3 * seconds / int(state.iteration):.0f}")
-    listed = ", ".join(map(str, sizes))
-    yield f"One step, {shape[0]}x{shape[1]}x3, at rank {listed}", f"{', '.join(times)} ms"
+        return f"{1e3 * seconds / int(state.iteration):.1f}"
+
+    where = f"{shape[0]}x{shape[1]}x3, at rank {', '.join(map(str, sizes))}"
+    methods: dict[str, Any] = {
+        "the default method": {"ridge": 0},
+        "`ADMM`": {"method": jsntd.ADMM()},
+    }
+    for name, options in methods.items():
+        times = ", ".join(step_time(size, **options) for size in sizes)
+        yield f"One step of {name}, {where}", f"{times} ms"

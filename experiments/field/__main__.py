@@ -41,7 +41,7 @@ def main(arguments: list[str] | None = None) -> None:
         rows = json.loads(path.read_text()) if path.exists() else {}
         for case in wanted:
             if case.name not in rows:
-                rows[case.name] = run(case, *case.load(given.data, given.seed))
+                rows[case.name] = run(case, case.load(given.data, given.seed))
                 _write(path, json.dumps(rows, indent=1, default=float) + "\n")
                 print(f"{part}: {case.name}", flush=True)
             results[case.name] |= rows[case.name]

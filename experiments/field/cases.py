@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.io import loadmat
@@ -11,6 +12,18 @@ from experiments.field.scores import SCORES
 _TRANSDIM_SEED = 1000  # of the masks in the published traffic benchmarks
 _BLACKOUT = 6  # steps of ten minutes
 _TRAFFIC = ("MAPE", "RMSE")
+_MOVED = 1500  # rows, by which a table's own gaps are moved to hide readings
+_EMPTY_GAS = 2  # the column that has hardly any reading
+_PATTERNS = {"points": "_point50", "runs": "_subseq50", "blocks": "_block50"}
+
+
+class Task(NamedTuple):
+    """`y` is the `truth` with more gaps, of which the `hidden` are scored, in those `units`."""
+
+    y: np.ndarray
+    truth: np.ndarray
+    hidden: np.ndarray
+    units: np.ndarray | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -66,13 +79,38 @@ class Case:
             lengths[1 if self.data == "hangzhou" else -1] = 1
         return draw(tuple(lengths))
 
-    def load(self, folder: Path, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The readings, with NaN for their own gaps, and which of them to hide."""
+    def load(self, folder: Path, seed: int = 0) -> Task:
         truth = self._truth(folder)
-        return truth, (self._lots(truth.shape, seed) <= self.percent / 100) & np.isfinite(truth)
+        hidden = (self._lots(truth.shape, seed) <= self.percent / 100) & np.isfinite(truth)
+        return Task(np.where(hidden, np.nan, truth), truth, hidden)
 
-    def score(self, estimate: np.ndarray, truth: np.ndarray, hidden: np.ndarray) -> list[float]:
-        return [SCORES[name](np.asarray(estimate, float), truth, hidden) for name in self.scores]
+    def score(self, estimate: np.ndarray, task: Task) -> list[float]:
+        both = np.asarray(estimate, float) / task.units, task.truth / task.units
+        return [SCORES[name](*both, task.hidden) for name in self.scores]
+
+
+@dataclass(frozen=True)
+class RealGaps(Case):
+    """Clouds or outages. The file has the mask, so there is no other seed."""
+
+    percent: int = 0
+    scores: tuple[str, ...] = ("MAE",)
+
+    @property
+    def name(self) -> str:
+        return f"{self.data} {self.gaps}"
+
+    def load(self, folder: Path, seed: int = 0) -> Task:
+        truth, pattern = self._truth(folder), _PATTERNS.get(self.gaps, "")
+        if self.data == "gases":
+            truth = np.delete(truth, _EMPTY_GAS, 1)
+            gone, units = np.roll(np.isnan(truth), _MOVED, 0), np.nanstd(truth, 0)
+            scored = gone
+        else:
+            with np.load(self.path(folder)) as arrays:
+                gone, units = arrays[f"drop{pattern}"], arrays.get("std", 1.0)
+                scored = gone & arrays.get(f"scored{pattern}", True)
+        return Task(np.where(gone, np.nan, truth), truth, scored & np.isfinite(truth), units)
 
 
 CASES = (
@@ -92,4 +130,11 @@ CASES = (
     Case("spikes", "random", 20, ("deviance",)),
     Case("microbiome", "random", 20, ("deviance",)),
     Case("kinship", "random", 10, ("1 - AP",)),
+    RealGaps("land", "clouds", published="1.10, SPDE"),
+    RealGaps("sea", "clouds"),
+    RealGaps("pm25", "outages", published="9.03, PriSTI"),
+    RealGaps("transformer", "points"),
+    RealGaps("transformer", "runs"),
+    RealGaps("transformer", "blocks"),
+    RealGaps("gases", "outages"),
 )

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 
 _SWEEPS = 10  # of proportional fitting
+_CHAINS, _RIDGE = 20, 5.0  # of the regressions, on standardised columns
 # LRTC-TNN's published settings, which suit values of about this size.
 _STEPS, _FIRST_PENALTY, _GROWTH = 100, 1e-5, 1.05
 TNN_SIZE = 200.0
@@ -42,6 +43,26 @@ def interpolate_image(y: np.ndarray, widths: tuple[float, ...]) -> np.ndarray:
     total, weight = (gaussian_filter(a.astype(float), widths) for a in (relative, seen))
     nearest = relative[tuple(distance_transform_edt(~seen, return_indices=True)[1])]
     return means * np.divide(total, weight, out=nearest.astype(float), where=weight > 0)
+
+
+def nearest_pixel(y: np.ndarray) -> np.ndarray:
+    """The closest reading in the same image, whose rows and columns are the last two modes."""
+    apart = [float(sum(y.shape))] * (y.ndim - 2) + [1.0, 1.0]
+    _, closest = distance_transform_edt(np.isnan(y), apart, return_indices=True)
+    return y[tuple(closest)]
+
+
+def regression(y: np.ndarray) -> np.ndarray:
+    """Imputation by chained equations: each column of a table in turn, by ridge on the others."""
+    centre, unit = np.nanmean(y, 0), np.nanstd(y, 0).clip(1e-12)
+    table = np.column_stack([np.nan_to_num((y - centre) / unit), np.ones(len(y))])
+    for _ in range(_CHAINS):
+        for column, gaps in enumerate(np.isnan(y).T):
+            known, inputs = table[~gaps], np.arange(table.shape[1]) != column
+            moments = known.T @ known + _RIDGE * np.eye(table.shape[1])
+            slopes = np.linalg.solve(moments[inputs][:, inputs], moments[inputs, column])
+            table[gaps, column] = table[gaps][:, inputs] @ slopes
+    return centre + unit * table[:, :-1]
 
 
 def _shrunk(tensor: np.ndarray, mode: int, threshold: float, truncation: float) -> np.ndarray:

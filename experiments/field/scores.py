@@ -13,6 +13,10 @@ def rmse(estimate: np.ndarray, truth: np.ndarray, hidden: np.ndarray) -> float:
     return float(np.sqrt(np.mean((estimate[hidden] - truth[hidden]) ** 2)))
 
 
+def mae(estimate: np.ndarray, truth: np.ndarray, hidden: np.ndarray) -> float:
+    return float(np.mean(np.abs(estimate[hidden] - truth[hidden])))
+
+
 def mape(estimate: np.ndarray, truth: np.ndarray, hidden: np.ndarray) -> float:
     return 100 * float(np.mean(np.abs(estimate[hidden] / truth[hidden] - 1)))
 
@@ -49,6 +53,7 @@ def missed_precision(estimate: np.ndarray, truth: np.ndarray, hidden: np.ndarray
 
 
 SCORES: dict[str, Score] = {
+    "MAE": mae,
     "MAPE": mape,
     "RMSE": rmse,
     "NRMSE": nrmse,

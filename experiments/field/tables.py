@@ -1,6 +1,6 @@
 """The rows as the manual's tables."""
 
-from experiments.field.cases import Case
+from experiments.field.cases import Case, RealGaps
 from experiments.field.runs import Row
 
 BEGIN, END = "<!-- written by experiments.field -->", "<!-- end -->"
@@ -12,34 +12,45 @@ def _table(header: str, rows: list[list[str]]) -> str:
     return "\n".join([lines[0], "|" + "---|" * len(names), *lines[1:]])
 
 
-def tables(results: dict[Case, Row]) -> str:
-    """The errors and the intervals, in Markdown. A figure that beats `complete` is bold."""
-    errors, intervals = [], []
+def _scores(scores: list[float], ours: list[float]) -> str:
+    """A figure that beats `complete` is bold."""
+    pairs = ((f"{x:.4g}", f"{own:.4g}") for x, own in zip(scores, ours))
+    return " / ".join(f"**{x}**" if float(x) < float(own) else x for x, own in pairs)
+
+
+def _errors(results: dict[Case, Row]) -> str:
+    names, rows = list(dict.fromkeys(n for row in results.values() for n in row["peers"])), []
     for case, row in results.items():
-        cells = [
-            " / ".join(
-                f"**{x:.4g}**" if float(f"{x:.4g}") < float(f"{ours:.4g}") else f"{x:.4g}"
-                for x, ours in zip(row[who], row["complete"])
-            )
-            for who in ("complete", "model", "LRTC-TNN", "interpolation", "main effects")
+        cells = dict.fromkeys(names, "")
+        for name, (scores, seconds) in row["peers"].items():
+            cells[name] = f"{_scores(scores, row['complete'])} ({seconds:.1f} s)"
+        ours = _scores(row["complete"], row["complete"])
+        times = ", ".join(f"{seconds:.1f}" for seconds in row["seconds"])
+        score = " / ".join(case.scores)
+        rows.append([case.name, score, f"{ours} ({times} s)", *cells.values(), case.published])
+    return _table("|".join(["Case|Score|`complete` (first call, next)", *names, "Others"]), rows)
+
+
+def _intervals(results: dict[Case, Row]) -> str:
+    rows = [
+        [
+            case.name,
+            f"{row['covered'][0]:.1f}",
+            ", ".join(f"{half:.0f}" for half in row["covered"][1:]),
+            *(f"{row[name]:.3g}" for name in ("width", "constant")),
+            f"{row['error ratio']:.2f}",
         ]
-        errors.append([case.name, " / ".join(case.scores), *cells, case.published])
-        whole, small, large = row["covered"]
-        intervals.append(
-            [
-                case.name,
-                f"{row['noise']}, {'x'.join(map(str, row['rank']))}",
-                f"{whole:.1f}",
-                f"{small:.0f}, {large:.0f}",
-                *(f"{row[name]:.3g}" for name in ("width", "constant")),
-                f"{row['error ratio']:.2f}",
-            ]
-        )
-    first = "Case|Score|`complete`|Its model alone|LRTC-TNN|Interpolation|Main effects|Others"
-    second = (
-        "Case|Model|Covered, %|Small, large half|Mean width|Constant width|Held-out / true RMSE"
-    )
-    return f"{_table(first, errors)}\n\n{_table(second, intervals)}"
+        for case, row in results.items()
+    ]
+    header = "Case|Covered, %|Small, large half|Mean width|Constant width|Held-out / true RMSE"
+    return _table(header, rows)
+
+
+def tables(results: dict[Case, Row]) -> str:
+    """The errors with real gaps, those with drawn ones, and the intervals, in Markdown."""
+    real: dict[Case, Row] = {c: row for c, row in results.items() if isinstance(c, RealGaps)}
+    drawn = {case: row for case, row in results.items() if case not in real}
+    return "\n\n".join([*(_errors(own) for own in (real, drawn) if own), _intervals(real | drawn)])
 
 
 def with_tables(page: str, text: str) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from experiments.paper.figures import NOISES
 from experiments.paper.folder import Curve, Results
 
-_TUCKER = ("default", "paper")
+_TUCKER = ("default", "admm", "paper")
 _SLOPE_SLACK = 0.25  # about the claimed slope of -1
 _CONSTANT_SLACK = 1.25  # a factor between the synthetic figures, whose unknowns differ by 1.6
 

@@ -10,7 +10,7 @@ import jsntd
 from jsntd.datasets import synthetic
 
 NOISES = ("gaussian", "laplace", "poisson")
-METHODS = ("default", "paper", "tproduct", "matrix")
+METHODS = ("default", "admm", "paper", "tproduct", "matrix")
 DENSITY = 0.3
 SEED = 0
 SOURCES = {
@@ -61,7 +61,7 @@ _FULL = (
         (50,) * 4,
         (5,) * 4,
         10,
-        methods=("default", "paper", "matrix"),
+        methods=("default", "admm", "paper", "matrix"),
         measure="mse",
     ),
     Figure(3, "Swimmer", (32, 32, 256), (24, 20, 20), 1, "swimmer.mat"),

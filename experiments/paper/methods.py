@@ -1,4 +1,4 @@
-"""The four methods as `sweep` takes them. None sees the truth.
+"""The baselines and `Paper` as `sweep` takes them. None sees the truth.
 
 Every Tucker tensor of the figure's rank has rank r1 in its first unfolding, and tubal rank
 min(r1, r2), as each Fourier slice is A1 C A2^T for some C. The t-product gets twice that, because

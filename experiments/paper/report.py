@@ -20,6 +20,7 @@ from jsntd.extras import require
 
 _LINES = {
     "default": ("Tucker, default method", "#0072B2", "o"),
+    "admm": ("Tucker, ADMM", "#CC79A7", "v"),
     "paper": ("Tucker, Algorithm 1", "#009E73", "D"),
     "tproduct": ("SNTFTP, reimplemented", "#E69F00", "s"),
     "matrix": ("Matrix, reimplemented", "#D55E00", "^"),

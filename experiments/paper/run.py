@@ -55,9 +55,11 @@ def _tuned_paper(figure: Figure, noise: str, tensor: Any, out: Path) -> methods.
 def run_curve(figure: Figure, method: str, noise: str, data: Path | None, out: Path) -> list[dict]:
     """One method under one noise, at every ratio. Only `Paper` is told the noise scale."""
     tensor = truth(figure, noise, data)
-    plain = {"default": {}, "matrix": methods.matrix, "tproduct": methods.tproduct}
+    plain: dict[str, Any] = {"default": {}, "admm": {"method": jsntd.ADMM()}}
+    plain |= {"matrix": methods.matrix, "tproduct": methods.tproduct}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jsntd.ConvergenceWarning)  # the tables count these
+        warnings.filterwarnings("ignore", ".*worse than main effects")  # and have the errors
         chosen = _tuned_paper(figure, noise, tensor, out) if method == "paper" else plain[method]
         return jsntd.sweep(
             tensor,

@@ -1,7 +1,7 @@
-"""The default method: only the likelihood is split, and the blocks stay feasible throughout."""
+"""The default method: reweighted alternating least squares, on blocks that stay feasible."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -14,7 +14,7 @@ from jsntd.admm.baseline import update_baseline
 from jsntd.admm.core import update_core
 from jsntd.admm.factors import relaxed, update_factor
 from jsntd.admm.first import first_blocks, plain_slices
-from jsntd.admm.gauge import change_basis, column_scales, within_bounds
+from jsntd.admm.gauge import change_basis, column_scales, off_underflow, within_bounds
 from jsntd.admm.likelihood import first_dual, split_ceiling, split_likelihood, stiffness
 from jsntd.admm.problem import Method, Misfit, Problem
 from jsntd.admm.schedule import Ramp
@@ -42,6 +42,7 @@ class Inner(NamedTuple):
         moves: the last step's change of the core and the factors.
         drift: the same for the baseline.
         basis, inverse: the whitening of each factor that the last step found.
+        split: the further variables of `ADMM`.
     """
 
     dual: Array | None
@@ -56,6 +57,7 @@ class Inner(NamedTuple):
     drift: Array
     basis: Array
     inverse: Array
+    split: Any = None
 
 
 def _new_inner(problem: Problem, core: Array, factors: Factors, slices: Slices) -> Inner:
@@ -194,6 +196,7 @@ class Default(Method):
         stacked = stack(weights)
         usual = stacked.sum(1) / problem.data.true_lengths().astype(stacked.dtype)
         inner = state.inner._replace(row_weights=divide(stacked, usual[:, None]), usual=usual)
+        factors = off_underflow(problem, factors)
         new = replace(state, factors=factors, inner=inner)
         image = target.curvature(new.scaled_core, factors)
         new, model = update_priors(problem, new, image)
@@ -206,12 +209,16 @@ class Default(Method):
         sizes = unstack(new.inner.slices.sizes, problem.data.shape)
         before, after = ([a / s[:, None] for a, s in zip(x.factors, sizes)] for x in (old, new))
         change = relative_change(old.scaled_core, tuple(before), new.scaled_core, tuple(after))
+        return change, self.tolerance(problem, new)
+
+    def tolerance(self, problem: Problem, state: State) -> Array:
+        """The relative change at which to stop."""
         size = problem.unknowns.clip(1)
-        error = jnp.sqrt(size / jnp.maximum(new.inner.information, size))
-        precision = problem.settings.precision * _LENIENCE(old.iteration, error.dtype)
+        error = jnp.sqrt(size / jnp.maximum(state.inner.information, size))
+        precision = problem.settings.precision * _LENIENCE(state.iteration, error.dtype)
         if events.has_events(problem):
             precision *= events.STRICTER
-        return change, jnp.maximum(problem.settings.tol, precision * error)
+        return jnp.maximum(problem.settings.tol, precision * error)
 
     def update_constraints(self, problem: Problem, state: State) -> State:
         """Move the columns' scale into the core; signed factors are whitened outright."""

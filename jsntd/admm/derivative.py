@@ -23,6 +23,7 @@ from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.admm.target import Target
 from jsntd.priors.shrinkage import CoreModel, Shrinkage
+from jsntd.pytrees import tag
 from jsntd.tensor import Factors, along, diagonals, divide, einsum
 
 Blocks = tuple[Array, Factors]
@@ -36,9 +37,8 @@ _SIDELINED = 100.0  # the priors and the noise level move the blocks far less th
 
 
 def _refuse_undefined(problem: Problem) -> None:
-    if not problem.method.feasible:
-        cause, remedy = "Paper's iterates do not settle at a solution", "use the default method"
-    elif problem.noise.kinked:
+    problem.method.require("derivative")
+    if problem.noise.kinked:
         cause = f"the solution lies on the kinks of the {type(problem.noise).__name__} loss"
         remedy = "use Gaussian noise, or register a smooth loss such as Huber's"
     elif problem.bounds.tensor is not None:
@@ -61,6 +61,8 @@ def _moving(problem: Problem, block: Array, name: int | str) -> Array:
 @dataclass(frozen=True)
 class _OnSupport(Default):
     """The default updates with the support held, so that each block's is a linear solve."""
+
+    _tag: str = tag("on support")
 
     def next_factor(
         self, problem: Problem, state: State, factors: Factors, target: Target, mode: int

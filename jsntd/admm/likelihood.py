@@ -1,8 +1,7 @@
-"""The split of the likelihood from the Tucker tensor, on the observed entries alone.
+"""The likelihood as the default method's blocks see it: a quadratic in the Tucker tensor t.
 
-With t the Tucker tensor, the constraint x = t has a multiplier and a penalty per entry. The
-penalty is the entry's Fisher information, so it needs no tuning and has no units. The likelihood
-itself takes the step, and answers with a quadratic in t.
+Its weights are the entries' Fisher information, so they need no tuning and have no units. Only a
+user's model is split off, as x = t with a multiplier for each observed entry.
 """
 
 import math
@@ -127,10 +126,13 @@ def split_likelihood(
     if step.dual is not None:
         step = step._replace(dual=jnp.where(data.observed, step.dual, 0))
     target = Target(data, step.gain / step.dispersion, weight, pull, step.zeros, step.dispersion)
-    squares = data.total((fit.y - fit.mean) ** 2)
+    return target, step, misfit_of(problem, fit, step)
+
+
+def misfit_of(problem: Problem, fit: Fit, step: Quadratic) -> Misfit:
+    squares = fit.total((fit.y - fit.mean) ** 2)
     squares += 0 if fit.unlisted is None else fit.unlisted.squares
-    residual = jnp.sqrt(divide(squares, problem.mean_square * problem.count))
-    return target, step, Misfit(step.loss, residual)
+    return Misfit(step.loss, jnp.sqrt(divide(squares, problem.mean_square * problem.count)))
 
 
 def split_ceiling(problem: Problem, state: State, target: Target) -> tuple[Target, Array]:

@@ -11,22 +11,42 @@ from jax.typing import DTypeLike
 
 from jsntd.admm.likelihood import off_zero
 from jsntd.admm.problem import Method, Misfit, Problem
+from jsntd.admm.splitting import (
+    ascend,
+    box,
+    factor_gram,
+    hard_threshold,
+    next_estimate,
+    shifted_solver,
+)
 from jsntd.admm.state import State, new_state
 from jsntd.noise.base import check_positive
-from jsntd.pytrees import Tree, array, static
+from jsntd.pytrees import array, static
 from jsntd.tensor import (
     Factors,
     contract,
     divide,
-    einsum,
     gram,
-    identity_like,
-    kronecker_solve,
+    kronecker_solver,
     mode_inner,
     mode_product,
     tucker,
     unfold,
 )
+
+_NO_EXTRAS = (
+    "Paper has no fixed, core_sparsity, ridge, smooth, weights or l1 penalty; leave them out, or "
+    "use the default method"
+)
+_REFUSALS = {
+    "Entries": "Paper acts on every entry, so it needs a dense array; pass entries.to_dense(), or "
+    "use another method",
+    "mesh": "Paper runs on one device; leave out mesh=, or shard trials with fit_batch",
+    "restarts": "restarts need a random start; leave out restarts, or Paper",
+    "noise='auto'": "noise='auto' needs the default method or ADMM; name the noise",
+    "derivative": "solve has no derivative here, as Paper's iterates do not settle at a solution; "
+    "use the default method, or stop_gradient",
+}
 
 
 class Splitting(NamedTuple):
@@ -42,15 +62,6 @@ class Splitting(NamedTuple):
     core_dual: Array
     sparse_duals: Factors
     box_duals: Factors
-
-
-def _box(values: Array, upper: Array | None) -> Array:
-    return optax.projections.projection_box(values, 0, jnp.inf if upper is None else upper)
-
-
-def hard_threshold(values: Array, weight: Array) -> Array:
-    """argmin_h weight * nonzeros(h) + ||h - values||^2 / 2."""
-    return jnp.where(values**2 > 2 * weight, values, 0)
 
 
 def truncated_hosvd(tensor: Array, rank: tuple[int, ...]) -> tuple[Array, Factors]:
@@ -85,8 +96,11 @@ class Paper(Method):
     alpha: Any = 0.1
     as_printed: bool = static(False)
 
-    feasible = False
+    invariant, chooses, first_ridge = False, frozenset(), 0.0
     max_iter, tol, sparsity = 300, 1e-4, 5.0  # the paper's own
+
+    def require(self, feature: str) -> None:
+        raise ValueError(_REFUSALS.get(feature, _NO_EXTRAS))
 
     def checked(self, dtype: DTypeLike) -> Self:
         """A copy with each penalty as an array, if it is positive and of the right size."""
@@ -129,7 +143,7 @@ class Paper(Method):
         pull = beta_model * model + beta_box * split.boxed_estimate
         step = 1 / (beta_model + beta_box)
         centre = (pull - split.model_dual - split.estimate_dual) * step
-        estimate = jnp.where(data.observed, noise.prox(centre, data.values, step), centre)
+        estimate = next_estimate(noise.prox, data, centre, step)
         loss = data.total(noise.loss(off_zero(problem, model, 1e-6), data.values))
         squares = data.total((data.values - model) ** 2)
         misfit = Misfit(loss, jnp.sqrt(divide(squares, problem.mean_square * problem.count)))
@@ -142,19 +156,19 @@ class Paper(Method):
         tie = (beta_core * split.boxed_core - split.core_dual) / beta_model
         shift = (beta_box if self.as_printed else beta_core) / beta_model
         grams = [gram(factor) for factor in state.factors]
-        return kronecker_solve(grams, shift, contract(target, state.factors) + tie)
+        return kronecker_solver(grams, shift)(contract(target, state.factors) + tie)
 
     def update_factor(self, state: State, target: Array, mode: int) -> Array:
         """Step 3: least squares to the target, tied to the factor's sparse and boxed copies."""
         core, factors, split, beta = state.scaled_core, state.factors, state.inner, self._betas()[0]
-        matrix = beta * mode_inner(core, tucker(core, [gram(a) for a in factors], mode), mode)
+        matrix = beta * factor_gram(core, [gram(a) for a in factors], mode)
         right = beta * mode_inner(contract(target, factors, mode), core, mode)
         right += self.rho * split.sparse_factors[mode] - split.sparse_duals[mode]
         shift = self.rho
         if not self.as_printed:
             right += self.alpha * split.boxed_factors[mode] - split.box_duals[mode]
             shift += self.alpha
-        return einsum("ia,ab->ib", right, jnp.linalg.inv(matrix + shift * identity_like(matrix)))
+        return shifted_solver(matrix, shift)(right)
 
     def update_blocks(self, problem: Problem, state: State, target: Array) -> State:
         state = replace(state, scaled_core=self.update_core(state, target))
@@ -174,16 +188,13 @@ class Paper(Method):
         core, factors, old, bounds = state.scaled_core, state.factors, state.inner, problem.bounds
         (beta_model, beta_box, beta_core), rho, alpha = self._betas(), self.rho, self.alpha
         uppers = [None] * len(factors) if bounds.factors is None else bounds.factors
-        boxed_estimate = _box(old.estimate + old.estimate_dual / beta_box, bounds.tensor)
-        boxed_core = _box(core + old.core_dual / beta_core, bounds.core)
+        boxed_estimate = box(old.estimate + old.estimate_dual / beta_box, bounds.tensor)
+        boxed_core = box(core + old.core_dual / beta_core, bounds.core)
         sparse = tuple(
             hard_threshold(factor + dual / rho, weight / rho)
             for factor, dual, weight in zip(factors, old.sparse_duals, problem.settings.sparsity)
         )
-        boxed = tuple(_box(a + n / alpha, top) for a, n, top in zip(factors, old.box_duals, uppers))
-
-        def ascend(dual: Tree, penalty: Array, left: Tree, right: Tree) -> Tree:
-            return optax.tree.add_scale(dual, penalty, optax.tree.sub(left, right))
+        boxed = tuple(box(a + n / alpha, top) for a, n, top in zip(factors, old.box_duals, uppers))
 
         split = Splitting(
             old.estimate,

@@ -16,6 +16,7 @@ from jsntd.noise import Noise
 from jsntd.priors.slices import Slices
 from jsntd.priors.sparsity import Penalty
 from jsntd.pytrees import static
+from jsntd.tensor import Factors
 
 
 @jax.tree_util.register_dataclass
@@ -71,19 +72,35 @@ class Misfit(NamedTuple):
     residual: Array
 
 
+class Choices(NamedTuple):
+    """The settings that the user left open, for the tuning to choose."""
+
+    ridge: Array
+    sparsity: Array
+    core_sparsity: Array
+    smooth: Array
+    uneven: Array
+
+
 class Method:
     """A set of update functions for `admm_step`. It is a pytree, so its numbers are traced.
 
     Attributes:
-        feasible: whether the blocks meet their constraints at every step. Only then can a fit
-            be tuned, restarted, sharded, rescaled or differentiated.
+        invariant: whether its steps are the same for data in other units, or padded.
+        chooses: the `Choices` that the tuning may make for it.
         max_iter, tol, sparsity: the defaults of those settings; no `tol` is the statistical rule.
+        first_ridge: the default ridge, from which the tuning sets out.
     """
 
-    feasible: ClassVar[bool] = True
+    invariant: ClassVar[bool] = True
+    chooses: ClassVar[frozenset[str]] = frozenset(Choices._fields)
     max_iter: ClassVar[int] = 1000
     tol: ClassVar[float | None] = None
     sparsity: ClassVar[float] = 0.0
+    first_ridge: ClassVar[float] = 0.25
+
+    def require(self, feature: str) -> None:
+        """Raise `ValueError`, with the remedy, if the method lacks an optional feature."""
 
     def checked(self, dtype: DTypeLike) -> Self:
         """A copy with its numbers as arrays, if they are sound."""
@@ -95,6 +112,14 @@ class Method:
 
     def first_state(self, problem: "Problem", seed: Array) -> State:
         """The state before any step."""
+        raise NotImplementedError
+
+    def starter(self) -> "Method":
+        """The method whose steps make the start."""
+        return self
+
+    def adopt(self, problem: "Problem", state: State) -> State:
+        """The method's own state, from that of another `starter`."""
         raise NotImplementedError
 
     def slices(self, state: State) -> Slices | None:
@@ -125,15 +150,9 @@ class Method:
         """Bring the constrained variables and their multipliers up to date."""
         return state
 
-
-class Choices(NamedTuple):
-    """The settings that the user left open, for the tuning to choose."""
-
-    ridge: Array
-    sparsity: Array
-    core_sparsity: Array
-    smooth: Array
-    uneven: Array
+    def residuals(self, state: State, change: Array) -> tuple[Array, ...]:
+        """What the method's history has beyond the common three."""
+        return ()
 
 
 @jax.tree_util.register_dataclass
@@ -202,6 +221,12 @@ class Problem:
     def unknowns(self) -> Array:
         """The number of entries in the blocks that are not held."""
         return self.core_unknowns + jnp.sum(self.lengths * self.ranks.astype(self.unit.dtype))
+
+    def price(self, core: Array, factors: Factors) -> Array:
+        """That of the blocks' nonzero entries, in nats."""
+        core_count, *counts = (jnp.sum(a != 0, dtype=core.dtype) for a in (core, *factors))
+        settings = self.settings
+        return jnp.sum(settings.sparsity * jnp.stack(counts)) + settings.core_sparsity * core_count
 
     def with_settings(self, **changes: ArrayLike) -> "Problem":
         """A copy with other settings, in the same dtypes and shapes, so nothing recompiles."""

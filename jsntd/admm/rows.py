@@ -3,6 +3,7 @@
 Arrays hold the rows on their last axis, so that every operation is vectorised over them.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jsntd.tensor import diagonals
 _ENTRIES = 2  # how often one coefficient may join the support in one solve; this stops cycles
 _FEW = 8  # coefficients, up to which a second loop would cost more to compile than it saves
 _BOX_SWEEPS = 20  # of coordinate descent; the next steps go on from there
+_CHUNK, _IN_CACHE = 1024, 2**18  # rows at a time, if their matrices have more entries than that
 
 
 class _Pivoting(NamedTuple):
@@ -70,6 +72,24 @@ def solve_rows(
     solves the plain least-squares problem. A change to the old support must gain a further
     `inertia` times `sparsity`.
     """
+    length = right.shape[1]
+    if length <= 2 * _CHUNK or grams.size <= _IN_CACHE:
+        return _stepwise(grams, right, old, sparsity, signed, inertia)
+
+    def solve(start: Array, rows: Array) -> Array:
+        cut = functools.partial(
+            jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=_CHUNK, axis=-1
+        )
+        found = _stepwise(cut(grams), cut(right), cut(old), sparsity, signed, inertia)
+        return jax.lax.dynamic_update_slice_in_dim(rows, found, start, -1)
+
+    # A slice that would pass the end is moved back, so the last two chunks overlap.
+    return jax.lax.fori_loop(0, -(-length // _CHUNK), lambda k, a: solve(k * _CHUNK, a), old)
+
+
+def _stepwise(
+    grams: Array, right: Array, old: Array, sparsity: Array, signed: Array, inertia: Array
+) -> Array:
     info, diagonal = jnp.finfo(right.dtype), diagonals(grams)
     alive = diagonal > info.tiny**0.5
     unit = jnp.where(alive, jax.lax.rsqrt(diagonal), 0)

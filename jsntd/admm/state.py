@@ -1,7 +1,7 @@
 """What the solver carries from one step to the next."""
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -59,6 +59,26 @@ class History(NamedTuple):
     change: Array | np.ndarray
 
 
+class SplitHistory(NamedTuple):
+    """The `History` of `ADMM`.
+
+    Attributes:
+        primal_residual: the largest relative distance between the two sides of a constraint.
+        dual_residual: the change, times how much stiffer the step was than the data alone.
+    """
+
+    objective: Array | np.ndarray
+    residual: Array | np.ndarray
+    change: Array | np.ndarray
+    primal_residual: Array | np.ndarray
+    dual_residual: Array | np.ndarray
+
+
+def as_history(rows: Sequence[Any] | Array | np.ndarray) -> History | SplitHistory:
+    """The kind of history that has so many rows."""
+    return (History if len(rows) == len(History._fields) else SplitHistory)(*rows)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class State:
@@ -69,7 +89,7 @@ class State:
         scale: the spread of the residuals, in the same units.
         parameter: the value that they give the noise model's parameter.
         inner: the method's own variables, multipliers among them.
-        records: (3, capacity), the rows of `history`.
+        records: (fields, capacity), the rows of `history`.
     """
 
     scaled_core: Array
@@ -93,9 +113,9 @@ class State:
         return self.status == Status.CONVERGED
 
     @property
-    def history(self) -> History:
+    def history(self) -> History | SplitHistory:
         """Valid up to `iteration`, zero after it."""
-        return History(*jnp.moveaxis(self.records, -2, 0))
+        return as_history(jnp.moveaxis(self.records, -2, 0))
 
     def _per_trial(self, function: Callable[[Array, Factors], Array]) -> Array:
         for _ in range(self.unit.ndim):

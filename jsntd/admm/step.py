@@ -1,4 +1,4 @@
-"""One ADMM step, and the loop that repeats it."""
+"""One step of any method, and the loop that repeats it."""
 
 from dataclasses import replace
 
@@ -36,11 +36,9 @@ def _record(
     finite = jnp.isfinite(optax.tree.norm((blocks, change, misfit.loss), ord=jnp.inf))
     core, factors, scale, parameter = select(finite, blocks, last)
     settings, iteration = problem.settings, old.iteration + finite.astype(jnp.int32)
-    nonzeros = jnp.stack([jnp.sum(a != 0, dtype=core.dtype) for a in old.factors])
-    objective = misfit.loss + jnp.sum(settings.sparsity * nonzeros)
-    objective += settings.core_sparsity * jnp.sum(old.scaled_core != 0, dtype=core.dtype)
+    objective = misfit.loss + problem.price(old.scaled_core, old.factors)
     here = finite & (jnp.arange(old.records.shape[1], dtype=jnp.int32) == old.iteration)
-    row = jnp.stack([objective, misfit.residual, change])
+    row = jnp.stack([objective, misfit.residual, change, *problem.method.residuals(new, change)])
     status = jnp.where(iteration >= settings.max_iter, Status.MAX_ITER, Status.RUNNING)
     status = jnp.where((change <= tolerance) & (iteration >= _PATIENCE), Status.CONVERGED, status)
     return replace(

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from jsntd.admm.splitting import factor_gram
 from jsntd.data.listed import Listed
 from jsntd.data.observations import Observations
 from jsntd.noise.fit import Unlisted, Zeros
 from jsntd.tensor import (
     Factors,
     contract,
-    einsum,
     gram,
-    mode_inner,
     outer,
     squared_norm,
     tucker,
+    tucker_inner,
     unfold,
 )
 
@@ -61,7 +61,8 @@ class Target:
     zeros: Zeros | None
     dispersion: Array
 
-    def _stored(self) -> tuple[Array, Array]:
+    def stored(self) -> tuple[Array, Array]:
+        """The weight and the pull, less what the closed form for all entries counts of them."""
         if self.zeros is None:
             return self.weight, self.pull
         assert isinstance(self.data, Listed)
@@ -70,9 +71,9 @@ class Target:
 
     def row_systems(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
         """The normal equations of each row of one factor: (r, r, n) and (r, n)."""
-        grams, right = self.data.row_systems(*self._stored(), core, factors, mode)
+        grams, right = self.data.row_systems(*self.stored(), core, factors, mode)
         if self.zeros is not None:
-            shared = mode_inner(core, tucker(core, [gram(a) for a in factors], mode), mode)
+            shared = factor_gram(core, [gram(a) for a in factors], mode)
             sums = contract(core, [total[:, None] for total in _column_sums(factors)], mode)
             grams += self.zeros.weight * shared[:, :, None]
             right += self.zeros.pull * unfold(sums, mode)
@@ -80,23 +81,22 @@ class Target:
 
     def project(self, factors: Factors) -> Array:
         """The right side of the core's normal equations."""
-        right = self.data.project(self._stored()[1], factors)
+        right = self.data.project(self.stored()[1], factors)
         if self.zeros is not None:
             right += self.zeros.pull * outer(_column_sums(factors))
         return self.gain * right
 
     def curvature(self, core: Array, factors: Factors) -> Array:
         """The Hessian in the core, applied to `core`."""
-        image = self.data.curvature(self._stored()[0], core, factors)
+        image = self.data.curvature(self.stored()[0], core, factors)
         if self.zeros is not None:
             image += self.zeros.weight * tucker(core, [gram(a) for a in factors])
         return self.gain * image
 
     def inner(self, left: tuple[Array, Factors], right: tuple[Array, Factors]) -> Array:
         """The weighted inner product of two Tucker tensors."""
-        terms = self._stored()[0] * self.data.model(*left) * self.data.model(*right)
+        terms = self.stored()[0] * self.data.model(*left) * self.data.model(*right)
         total = self.data.gather(jnp.sum(terms))
         if self.zeros is not None:
-            crossed = [einsum("ia,ib->ab", a, b) for a, b in zip(left[1], right[1])]
-            total += self.zeros.weight * jnp.sum(left[0] * tucker(right[0], crossed))
+            total += self.zeros.weight * tucker_inner(left, right)
         return self.gain * total

@@ -143,6 +143,11 @@ def complete(
 @click.option("--core-sparsity", type=flags.NUMBER, help="The same for the core; none.")
 @click.option("--penalty", type=click.Choice(["l0", "l1"]), help="By default l0.")
 @click.option("--ridge", type=flags.RIDGE, help="The strength of the shrinkage; auto.")
+@click.option(
+    "--method",
+    type=click.Choice(["default", "admm"], case_sensitive=False),
+    help="admm is the paper's splitting, which has no ridge.",
+)
 @click.option("--restarts", type=flags.COUNT, help="Random starts, of which the best is kept; 1.")
 @click.option("--max-iter", type=flags.COUNT, help="The most steps of the final stage.")
 @click.option("--tol", type=flags.NUMBER, help="The relative change at which to stop.")
@@ -166,6 +171,8 @@ def fit(file: str, init: str | None, noise: str | None, **given: Any) -> None:
     if (start := _start(init, data)) is not None:
         settings.setdefault("rank", start.rank)
     model = _noise(noise, settings.pop("noise_scale", None), start)
+    if settings.pop("method", None) == "admm":
+        settings["method"] = library.ADMM()
     with outputs.rescuing():
         _deliver(library.fit(data, noise=model, init=start, **settings), data, outputs)
     if outputs.out is None:

@@ -24,7 +24,7 @@ from jsntd.io.guards import spell
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jsntd.completion.complete import Completion
+    from jsntd.completion.result import Completion
     from jsntd.fitting.result import Result
 
 _SUFFIXES = {
@@ -172,9 +172,9 @@ class Outputs:
             self.save_model(done.model)
         if stopping.received():
             raise KeyboardInterrupt
-        values, lower, upper, filled = done.arrays
+        (values, lower, upper, filled), dims = done.arrays, done.model.dims
         beside = {"filled": filled} | ({"lower": lower, "upper": upper} if intervals else {})
-        tensor = Labelled(values, done.model.dims, done.model.coords)
+        tensor = Labelled(values, dims and dims[: values.ndim], done.model.coords)
         with stopping.unwinding():
             export.export(tensor, self.paths["completed"], beside)
         if self.plot is not None:

@@ -10,7 +10,7 @@ from jsntd.data.labelled import Labelled, is_entries
 from jsntd.io.labels import brief, mode_names, own_labels
 
 if TYPE_CHECKING:
-    from jsntd.completion.complete import Completion
+    from jsntd.completion.result import Completion
     from jsntd.fitting.rank import RankSelection
     from jsntd.fitting.result import Result
 

@@ -1,1 +1,1 @@
-"""`complete`: the Tucker tensor plus a local term, with an interval for the reading in each gap."""
+"""`complete`: a mixture of fillers, chosen and calibrated on held-out copies of the gaps."""

@@ -1,173 +1,256 @@
-"""The candidate fillings, and their mixture by how they do on the held-out entries."""
+"""The filling: judge the fillers on copies of the gaps, mix them, and fill with all readings."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
-from jsntd.completion.bases import Basis, learn_bases
-from jsntd.completion.effects import main_effects, root_mean_square, spread
-from jsntd.completion.local import LocalTerm, learn
-from jsntd.completion.sample import Estimates, Sample, off_zero
+from jsntd.completion import learning, mixture
+from jsntd.completion.fillers.field import Field, FreeField
+from jsntd.completion.fillers.plain import Lines, Regression, Seasonal
+from jsntd.completion.holdout import LONE, Copier, halves, worth
+from jsntd.completion.intervals import Calibration, calibrate, tightened
+from jsntd.completion.mixture import Mixture, Rows, Trials
+from jsntd.completion.neighbours import clues
+from jsntd.completion.protocol import Fill, Filler, Held, Setting, View
+from jsntd.completion.variables import Variables
 
-_FEWEST_HELD = 20  # entries; fewer cannot tell a local term from luck
-_CAUTION = 4.0  # a basis is applied to the very residuals that shaped it, which flatters it
-_STATIONARY = 100.0  # the caution that leaves only the plainest departures from stationarity
-_LEAST_POWER = 0.25  # of the transform; nearer the logarithm, zeros become outliers
-_MODEL_FLOOR = 0.02  # of the model: a correction that overshoots must not make a rate zero
-_REWEIGHTINGS = 6  # of the mixture's least squares, by the variance at its own estimate
-_CHANCE = 4.0  # the gain in deviance that is two standard errors
-_NEGLIGIBLE = 0.02  # a weight that is not worth a solve
-
-
-class Candidate(NamedTuple):
-    """A filling from the training entries, a way to redo it on all, and its fitted numbers."""
-
-    trained: np.ndarray
-    finish: Callable[[], np.ndarray]
-    freedom: int = 0
+NAMES = ("lines", "seasonal mean", "regression", "field", "free field", "Tucker")
+_ENOUGH_HELD = 1500  # independent readings
+_MOST_FOLDS, _MOST_WORK = 10, 3e8  # of the field in all folds; a few seconds on two cores
+_CHUNK = 2**16  # entries that are finished at a time
 
 
-class Filling(NamedTuple):
-    """The mixture.
+class Data(NamedTuple):
+    """On the host: the readings, which of them to use, and the gaps to fill."""
+
+    values: np.ndarray
+    observed: np.ndarray
+    gaps: np.ndarray
+    precision: np.ndarray | None
+
+
+class Posterior(NamedTuple):
+    """All that was learned, and nothing of the data's size. `learned` is by filler."""
+
+    setting: Setting
+    learned: dict[str, Any]
+    mixture: Mixture
+    calibration: Calibration
+
+
+class Filled(NamedTuple):
+    """The estimate and the two ends, which are NaN outside the gaps, and the error to expect."""
+
+    tensors: list[np.ndarray]
+    error: float
+    posterior: Posterior
+
+
+def _at(tensor: np.ndarray, flat: np.ndarray, index: tuple[np.ndarray, ...]) -> np.ndarray:
+    """The entries of a tensor that broadcasts to the data."""
+    if tensor.size == 1:
+        return np.broadcast_to(tensor.reshape(1), flat.shape)
+    if 1 not in tensor.shape and tensor.flags.c_contiguous:
+        return tensor.reshape(-1).take(flat)
+    return tensor[tuple(at if n > 1 else 0 for at, n in zip(index, tensor.shape))]
+
+
+@dataclass
+class Filling:
+    """One tensor on its way to being filled.
 
     Attributes:
-        estimates: its tensors.
-        freedom: about how many of its numbers were fitted to the held-out entries.
+        fillers: by name; those of `NAMES` that apply.
+        folds: the trials so far, and in `held` the marks of their readings.
     """
 
-    estimates: Estimates
-    freedom: int
+    setting: Setting
+    data: Data
+    fillers: dict[str, Filler] = field(default_factory=dict)
+    folds: list[Trials] = field(default_factory=list)
+    held: list[np.ndarray] = field(default_factory=list)
+    settled: dict[str, Fill] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        setting = self.setting
+        self.standard = np.where(
+            self.data.observed, setting.variables.standardised(self.data.values), 0
+        )
+        seasonal = Seasonal.of(setting, self._view(None))
+        self.copier = Copier(self.data.observed, self.data.gaps, setting.axes, seasonal.period)
+        self.field = Field(setting, self.copier.holes, seasonal.phases())
+        own: dict[str, Filler | None] = {
+            "lines": Lines(setting),
+            "seasonal mean": seasonal,
+            "regression": Regression.of(setting),
+            "field": self.field,
+            "free field": FreeField(self.field) if self.field.thin else None,
+        }
+        self.fillers = {name: f for name, f in own.items() if f is not None} | self.fillers
+        self.batch = learning.BATCHES[setting.count > 4 * learning.BATCHES[0]]
+
+    def _view(self, held: np.ndarray | None) -> View:
+        data, put = self.data, self.setting.devices.put
+        seen = data.observed if held is None or self.setting.count == 1 else data.observed & ~held
+        precision = None if data.precision is None else put(data.precision)
+        values = put(np.where(seen, self.standard, 0))
+        return View(values, put(seen), put(data.gaps if held is None else held), precision)
+
+    def _clues(self, view: View) -> list[np.ndarray]:
+        setting, residuals, self.field.residuals = self.setting, self.field.residuals, None
+        times = setting.times.astype(np.float32)
+        return setting.devices.get(setting.devices.run(clues, setting.axes, view, times, residuals))
+
+    def _variables(self, flat: np.ndarray) -> tuple[tuple[np.ndarray, ...], Variables]:
+        index = np.unravel_index(flat, self.setting.shape)
+        return index, Variables(*(_at(own, flat, index) for own in self.setting.variables))
+
+    def _bounded(self, fills: np.ndarray, own: Variables) -> np.ndarray:
+        """Within the variable's limits, and no further from its readings than their range."""
+        width = own.most - own.least
+        low, high = np.maximum(own.low, own.least - width), np.minimum(own.high, own.most + width)
+        return np.nan_to_num(fills).clip(own.standardised(low), own.standardised(high))
+
+    def _rows(
+        self,
+        flat: np.ndarray,
+        lone: np.ndarray,
+        found: list[np.ndarray],
+        fills: dict[str, np.ndarray],
+    ) -> tuple[Rows, Variables]:
+        """The rows of the entries `flat`, at which the `fills` are given."""
+        (index, own), mode = self._variables(flat), self.setting.axes.variables
+        stacked = np.stack([fills.get(name, np.zeros(len(flat), np.float32)) for name in NAMES])
+        few = mode is not None and self.setting.shape[mode] <= mixture.MOST_VARIABLES
+        rows = Rows(
+            clues=np.stack([_at(clue, flat, index) for clue in found], dtype=np.float32),
+            fills=self._bounded(stacked, own),
+            variable=(index[mode or 0] * few).astype(np.int32),
+            origin=np.where(own.least >= 0, own.centre / own.unit, 0).astype(np.float32),
+            skew=(1 - own.power).astype(np.float32),
+            lone=lone,
+        )
+        return rows, own
+
+    def _taken(self, fill: Fill, flat: np.ndarray) -> np.ndarray:
+        return self.setting.devices.get(fill.values).take(flat)
+
+    def _judged(self, held: np.ndarray) -> np.ndarray:
+        """The held-out entries that can tell fillers apart: those of variables that vary."""
+        variables = self.setting.variables
+        varied = held & (variables.most > variables.least)
+        return np.flatnonzero(varied if varied.any() else held)
+
+    def judge(self, most_folds: int = _MOST_FOLDS) -> None:
+        """Try every filler on held-out readings, in further folds while those tell too little."""
+        rng, errors = np.random.default_rng([self.setting.seed, 1]), []
+        for fold in range(most_folds):
+            labels = self.copier.draw(fold, rng)
+            self.held.append(held := labels > 0)
+            view, flat = self._view(held), self._judged(held)
+            fills = {
+                name: self._taken(f(view, Held(held, self.standard)), flat)
+                for name, f in self.fillers.items()
+            }
+            readings, labels = self.standard.take(flat), labels.take(flat)
+            rows, own = self._rows(flat, labels == LONE, self._clues(view), fills)
+            errors.append((labels, readings - fills["field"]))
+            *earlier, last = worth(errors)
+            self.folds = [trials._replace(worth=new) for trials, new in zip(self.folds, earlier)]
+            self.folds.append(Trials(rows, readings, own.unit, last, halves(labels, fold, rng)))
+            enough = sum(own.worth.sum() for own in self.folds) >= _ENOUGH_HELD
+            if enough or self.field.work * (fold + 2) / (fold + 1) > _MOST_WORK:
+                break
+
+    def keep_last_fold(self) -> None:
+        self.folds, self.held = self.folds[-1:], self.held[-1:]
+
+    def add(self, name: str, filler: Filler, folds: slice = slice(None)) -> None:
+        """Try a filler on those folds, in place of any other of that name."""
+        self.fillers[name] = filler
+        for held, fold in zip(self.held[folds], self.folds[folds]):
+            flat = self._judged(held)
+            fill = self._taken(filler(self._view(held), Held(held, self.standard)), flat)
+            fold.rows.fills[NAMES.index(name)] = self._bounded(fill, self._variables(flat)[1])
+
+    def trials(self) -> Trials:
+        rows, *rest = zip(*self.folds)
+        joined = Rows(*(np.concatenate(own, -1) for own in zip(*rows)))
+        return Trials(joined, *map(np.concatenate, rest))
+
+    def held_values(self) -> np.ndarray:
+        """The readings of the `trials`, in the data's own units."""
+        return np.concatenate([self.data.values.take(self._judged(held)) for held in self.held])
+
+    def mix(self, only: str | None = None) -> Mixture:
+        kinds = np.isin(NAMES, only or list(self.fillers)), np.char.endswith(NAMES, "field")
+        return learning.learn(self.setting.devices, self.trials(), kinds, self.batch)
+
+    def score(self, mixed: Mixture) -> learning.Score:
+        return learning.score(self.setting.devices, self.trials(), mixed, self.batch)
+
+    def _chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The gaps in runs of flat indices, each with its place in the list of all."""
+        flat = np.flatnonzero(self.data.gaps)
+        for start in range(0, len(flat), _CHUNK):
+            yield slice(start, start + _CHUNK), flat[start : start + _CHUNK]
+
+    def settle(self, name: str, view: View | None = None) -> None:
+        """Call a filler on all readings, and keep only its estimates in the gaps."""
+        if name not in self.settled:
+            fill = self.fillers.pop(name)(view or self._view(None), None)
+            values = self.setting.devices.get(fill.values)[self.data.gaps]
+            self.settled[name] = fill._replace(values=values)
+
+    def finish(self, mixed: Mixture, level: float) -> Filled:
+        """Fill with all readings. It uses the fillers up."""
+        setting, devices, trials = self.setting, self.setting.devices, self.trials()
+        readings, unit = trials.readings, trials.unit
+        value, scale, _ = mixed.cross_fitted(devices, trials, self.batch)
+        largest = setting.variables.unit.max()  # so that no square overflows
+        calibration = calibrate(value, scale, readings, unit / largest, trials.rows.lone, level)
+        view = self._view(None)
+        del self.standard, self.held
+        for name, used in zip(NAMES, mixed.design.active):
+            if used or name == "field":
+                self.settle(name, view)
+        self.field.solutions.clear()
+        found = self._clues(view)
+        fills = {name: np.asarray(fill.values) for name, fill in self.settled.items()}
+        del view, self.fillers, self.field
+        outputs = [np.full(setting.shape, np.nan, self.data.values.dtype) for _ in range(3)]
+        squares, count = 0.0, 0
+        for part, flat in self._chunks():
+            lone, taken = (
+                self.copier.scattered.take(flat),
+                {k: own[part] for k, own in fills.items()},
+            )
+            rows, own = self._rows(flat, lone, found, taken)
+            estimate, size, *_ = mixed(devices, rows, self.batch)
+            ends = calibration.interval(estimate, size, lone)
+            for output, result in zip(outputs, _in_units(estimate, ends, own)):
+                output.put(flat, result)
+            size = size * (own.most > own.least) * own.unit / largest
+            squares, count = squares + calibration.squared_error(size, lone), count + len(flat)
+        if not count:
+            squares = calibration.squared_error(scale * unit / largest, trials.rows.lone)
+            count = len(scale)
+        learned = {name: fill.learned for name, fill in self.settled.items()}
+        error = float(largest * math.sqrt(squares / count))
+        return Filled(outputs, error, Posterior(setting, learned, mixed, calibration))
 
 
-def _covariate(positive: np.ndarray) -> np.ndarray:
-    """The logarithm, centred, in units of two standard deviations and within three."""
-    logs = np.log(positive / positive.mean()).astype(np.float32)
-    return ((logs - logs.mean()) / (logs.std() + np.float32(1e-3))).clip(-3, 3) / 2
-
-
-def _local_term(
-    sample: Sample,
-    residual: np.ndarray,
-    level: np.ndarray,
-    scale: np.ndarray,
-    unit: np.ndarray,
-    choices: Sequence[tuple[Basis, ...]],
-    tick: Callable[[], None],
-) -> LocalTerm:
-    """Learn `residual / scale` for errors that are measured in `unit`."""
-    standard, held = residual / scale, sample.held
-    stakes = held * scale / unit
-    stakes /= root_mean_square(stakes[held] * standard[held]) or 1
-    covariates, trust = (_covariate(level), _covariate(scale)), sample.trust * sample.training
-    return learn(choices, covariates, standard * sample.observed, trust, stakes, tick)
-
-
-def _around_model(sample: Sample, model: Estimates, tick: Callable[[], None]) -> Candidate:
-    """The Tucker tensor plus its kriged residuals."""
-    level = sample.level(model.trained)
-    growth = level**sample.power
-    scale, unit = growth * sample.slices, growth * sample.unit
-    residual = sample.values - model.trained
-    bases = learn_bases(residual / scale, sample.training, _CAUTION)
-    term = _local_term(sample, residual, level, scale, unit, [bases], tick)
-
-    def corrected(mean: np.ndarray, correction: np.ndarray) -> np.ndarray:
-        return np.maximum(mean + scale * correction, sample.least + _MODEL_FLOOR * mean.clip(0))
-
-    def finish() -> np.ndarray:
-        standard = sample.observed * (sample.values - model.final) / scale
-        return corrected(model.final, term.given(standard, sample.trust * sample.observed))
-
-    return Candidate(corrected(model.trained, term.trained()), finish, term.freedom)
-
-
-def _around_effects(sample: Sample, guide: np.ndarray, tick: Callable[[], None]) -> Candidate:
-    """Main effects plus their kriged residuals, in the power that evens out the noise.
-
-    The bases may be nearly stationary, as suits an image, and owe nothing to the model's errors.
-    Or they come from the data as `guide` fills it, which finds the slices that go together.
-    """
-    power, training = max(1 - sample.power, _LEAST_POWER), sample.training
-    values = (sample.values - sample.least) ** power
-    trained = main_effects(values, training)
-    residual, level = values - trained, sample.level(trained ** (1 / power))
-    scale = spread(residual, sample.observed)
-    guided = np.where(training, values, (guide - sample.least).clip(0) ** power) - trained
-    choices = (
-        learn_bases(residual / scale, training, _STATIONARY),
-        learn_bases(guided / scale, np.ones_like(training), _CAUTION),
+def _in_units(value: np.ndarray, ends: np.ndarray, own: Variables) -> list[np.ndarray]:
+    """The estimate and the ends in the data's units, within each variable's limits."""
+    value, lower, upper = (
+        (own.centre + own.unit * standard).clip(own.low, own.high) for standard in (value, *ends)
     )
-    term = _local_term(sample, residual, level, scale, sample.unit, choices, tick)
-
-    def restored(even: np.ndarray) -> np.ndarray:
-        return even.clip(0) ** (1 / power) + sample.least
-
-    def finish() -> np.ndarray:
-        final = main_effects(values, sample.observed)
-        standard = sample.observed * (values - final) / scale
-        return restored(final + scale * term.given(standard, sample.trust * sample.observed))
-
-    return Candidate(restored(trained + scale * term.trained()), finish, term.freedom)
-
-
-def _plain(sample: Sample, model: Estimates) -> list[Candidate]:
-    """The model, and the main effects."""
-
-    def effects(seen: np.ndarray) -> np.ndarray:
-        return main_effects(sample.values - sample.least, seen) + sample.least
-
-    return [
-        Candidate(model.trained, lambda: model.final),
-        Candidate(effects(sample.training), lambda: effects(sample.observed)),
-    ]
-
-
-def _simplex_fit(guesses: np.ndarray, values: np.ndarray, stakes: np.ndarray) -> np.ndarray:
-    """The nonnegative weights, summing to 1, whose mixture has the least weighted squared error."""
-    errors = (guesses - values[:, None]) * stakes[:, None]
-    errors /= np.linalg.norm(errors, axis=0).min() or 1
-    # The least of |E w|^2 + (sum w - 1)^2 lies on the same ray as the least on the simplex.
-    design = np.vstack([np.linalg.qr(errors, "r"), np.ones(guesses.shape[1])])
-    weights = nnls(design, np.arange(len(design)) == len(design) - 1)[0]
-    return weights / weights.sum()
-
-
-def _weights(sample: Sample, candidates: Sequence[Candidate]) -> np.ndarray:
-    """The mixture of the model alone, of the first two candidates or of all.
-
-    A larger one has to gain more than chance and its fitted numbers explain, so on independent
-    noise the model is left as it is.
-    """
-    held = sample.held
-    guesses = np.column_stack([candidate.trained[held] for candidate in candidates])
-    values, unit, typical = sample.values[held], sample.unit[held], sample.typical[held]
-    weights = np.full(len(candidates), 1 / len(candidates))
-    for _ in range(_REWEIGHTINGS):
-        stakes = 1 / (unit * off_zero(guesses @ weights, typical) ** sample.power)
-        weights = _simplex_fit(guesses, values, stakes)
-
-    def surprise(weights: np.ndarray) -> float:
-        error = root_mean_square(stakes * (guesses @ weights - values))
-        others = (np.flatnonzero(weights[1:]) + 1).tolist()
-        freedom = max((candidates[k].freedom for k in others), default=0)
-        price = _CHANCE * len(others) + 2 * freedom
-        return 2 * len(values) * np.log(error + np.finfo(float).tiny) + price
-
-    plain = np.pad(_simplex_fit(guesses[:, :2], values, stakes), (0, len(candidates) - 2))
-    weights[weights < _NEGLIGIBLE] = 0
-    return min([np.eye(len(candidates))[0], plain, weights / weights.sum()], key=surprise)
-
-
-def fill(sample: Sample, model: Estimates, tick: Callable[[], None]) -> Filling:
-    """The best mixture of the model, main effects, and local terms around each."""
-    candidates = _plain(sample, model)
-    if np.count_nonzero(sample.held) >= _FEWEST_HELD:
-        candidates.append(_around_model(sample, model, tick))
-        candidates.append(_around_effects(sample, candidates[-1].trained, tick))
-    used = [pair for pair in zip(_weights(sample, candidates), candidates) if pair[0] > 0]
-    trained = sum(weight * candidate.trained for weight, candidate in used)
-    final = sum(weight * candidate.finish() for weight, candidate in used)
-    freedom = len(used) - 1 + max(candidate.freedom for _, candidate in used)
-    return Filling(Estimates(np.asarray(trained), np.asarray(final)), freedom)
+    whole = tightened(value, lower, upper)
+    lower, upper = (np.where(own.whole, new, old) for new, old in zip(whole, (lower, upper)))
+    # Nothing tells the units of a variable with no reading, so it could be any of the others.
+    unseen = own.readings == 0
+    lower, upper = np.where(unseen, own.least, lower), np.where(unseen, own.most, upper)
+    return [value, np.minimum(lower, value), np.maximum(upper.clip(max=own.high), value)]

@@ -1,123 +1,110 @@
-"""Intervals for the readings in the gaps, calibrated on the errors at the held-out entries.
+"""Intervals for the readings in the gaps, from the errors at the held-out ones.
 
-The size of an error is regressed on what is known around its entry. The errors over their predicted
-sizes then give the quantiles, for each band of levels, as in split conformal prediction.
+The errors over their predicted sizes give the quantiles, for each kind of gap and band of levels,
+as in split conformal prediction. So an interval need not be symmetric, and assumes no distribution.
 """
 
-from collections.abc import Iterator
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
-from jsntd.completion.effects import root_mean_square, spread
-from jsntd.completion.filling import Filling
-from jsntd.completion.remote import in_holes, unseen_slices
-from jsntd.completion.sample import Estimates, Sample
-
-_WINDOWS = (3, 9)  # entries along a mode that count as near
-_RIDGE = 30.0  # entries' worth of belief that a clue says nothing
-_NEWTON_STEPS = 8  # of the regression, whose loss is convex
-_FOLDS = 4  # each entry's size is predicted by a regression that has not seen it
-_PER_BAND, _BANDS = 400, 6  # entries that a band needs for steady tails, and the most bands
-_REACH = 4.0  # standard deviations of a clue, beyond which it is not extrapolated
+_PER_BAND, _BANDS = 400, 8  # entries that a band needs for steady tails, and the most bands
+_PER_KIND = 100  # entries, for a kind of gap to have quantiles of its own
 
 
-def _clues(
-    sample: Sample, estimate: np.ndarray, model: np.ndarray, seen: np.ndarray, at: np.ndarray
-) -> Iterator[np.ndarray]:
-    """At the entries `at`, the log of the noise's usual size, then clues to a departure from it.
+def _edges(values: np.ndarray) -> np.ndarray:
+    """The inner edges of bands with equal counts. None is empty."""
+    bands = int(np.clip(len(values) // _PER_BAND, 1, _BANDS))
+    edges = np.unique(np.quantile(values, np.arange(1, bands) / bands, method="higher"))
+    return edges[edges > values.min()]
 
-    They are the level, the size of the local term, and along each mode how much is `seen` nearby
-    and how badly the model fits that.
+
+def _ends(ratios: np.ndarray, level: float) -> np.ndarray:
+    """The two conformal quantiles. Where there are too few errors for them, normal tails go on."""
+    count, tail = len(ratios), (1 - level) / 2
+    seen = max(tail, 1 / (count + 1))
+    ends = np.quantile(ratios, [seen, 1 - seen], method="weibull")
+    if seen > tail:
+        normal = -NormalDist().inv_cdf(tail) * np.sqrt(np.mean(ratios**2))
+        ends = np.array([min(ends[0], -normal), max(ends[1], normal)])
+    return np.array([min(ends[0], 0), max(ends[1], 0)])
+
+
+class _Errors(NamedTuple):
+    """The errors in units of their predicted size.
+
+    Attributes:
+        levels: the edges of the bands of standardised estimates.
+        ends: (bands, 2): the quantiles in each.
+        sizes: the edges of bands of predicted errors, in the data's units.
+        squares: the mean squared error over the predicted one's square, in each of those.
     """
-    level = sample.level(estimate)
-    misfit = (sample.values - model) * np.sqrt(sample.trust) / level**sample.power
-    slices = spread(misfit, seen)
-    growth, logs = level.take(at) ** sample.power, np.log(level.take(at) / sample.typical.take(at))
-    yield np.log(growth * slices.take(at) / np.sqrt(sample.trust.take(at)))
-    yield from (np.log(level.take(at)), logs, logs**2, np.log(slices.take(at)))
-    yield np.log(np.abs(estimate - model).take(at) / (growth * slices.take(at)) + 0.3)
-    present = seen.astype(np.float32)
-    sizes = present * np.abs(misfit / slices).astype(np.float32)
-    usual = np.float32(sizes.sum() / present.sum() or 1)
-    for mode, length in enumerate(seen.shape):
-        for window in (*(w for w in _WINDOWS if w < length), None):
-            count, total = (_around(tensor, mode, window, at) for tensor in (present, sizes))
-            yield 1 / (1 + count)
-            yield np.log((total + usual) / (count + 1))
+
+    levels: np.ndarray
+    ends: np.ndarray
+    sizes: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        value: np.ndarray,
+        scale: np.ndarray,
+        readings: np.ndarray,
+        unit: np.ndarray,
+        level: float,
+    ) -> "_Errors":
+        ratios, size = (readings - value).astype(float) / scale, scale * unit
+        levels, sizes = _edges(value), _edges(size)
+        band, stratum = (
+            np.searchsorted(levels, value, "right"),
+            np.searchsorted(sizes, size, "right"),
+        )
+        ends = np.array([_ends(ratios[band == k], level) for k in range(len(levels) + 1)])
+        squares = np.bincount(stratum, (ratios * size) ** 2) / np.bincount(stratum, size**2)
+        return cls(levels, ends, sizes, squares)
+
+    def interval(self, value: np.ndarray, scale: np.ndarray) -> list[np.ndarray]:
+        band = np.searchsorted(self.levels, value, "right")
+        return [value + scale * end[band] for end in self.ends.T]
+
+    def squared_error(self, size: np.ndarray) -> float:
+        """The sum of squared errors to expect where these are predicted: a post-stratified one."""
+        return float(np.sum(size**2 * self.squares[np.searchsorted(self.sizes, size, "right")]))
 
 
-def _around(tensor: np.ndarray, mode: int, window: int | None, at: np.ndarray) -> np.ndarray:
-    """At the flat indices `at`, the sum over a window along `mode`, or over the whole fibre."""
-    if window is None:
-        return np.broadcast_to(tensor.sum(mode, keepdims=True), tensor.shape).take(at)
-    return (window * uniform_filter1d(tensor, window, mode, mode="constant").take(at)).clip(0)
+class Calibration(NamedTuple):
+    """The errors in scattered gaps, and those in larger ones."""
+
+    lone: _Errors
+    joined: _Errors
+
+    def interval(self, value: np.ndarray, scale: np.ndarray, lone: np.ndarray) -> np.ndarray:
+        return np.where(lone, self.lone.interval(value, scale), self.joined.interval(value, scale))
+
+    def squared_error(self, size: np.ndarray, lone: np.ndarray) -> float:
+        return self.lone.squared_error(size[lone]) + self.joined.squared_error(size[~lone])
 
 
-def _regress(design: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The coefficients of log E[size], by Fisher scoring. The first column is the constant."""
-    prior = np.diag(np.r_[0.0, np.full(design.shape[1] - 1, _RIDGE)])
-    inverse = np.linalg.inv(design.T @ design + prior)
-    found = np.zeros(design.shape[1])
-    found[0] = np.log(sizes.mean() or 1)
-    for _ in range(_NEWTON_STEPS):
-        # An error ten times its predicted size says no more about its like than that.
-        excess = (sizes * np.exp(-design @ found)).clip(max=10) - 1
-        found += inverse @ (design.T @ excess - prior @ found)
-    return found
+def calibrate(
+    value: np.ndarray,
+    scale: np.ndarray,
+    readings: np.ndarray,
+    unit: np.ndarray,
+    lone: np.ndarray,
+    level: float,
+) -> Calibration:
+    """From held-out readings. A kind of gap with too few of them takes the errors of all."""
+    kinds = (kind | (kind.sum() < _PER_KIND) for kind in (lone, ~lone))
+    return Calibration(
+        *(_Errors.of(value[k], scale[k], readings[k], unit[k], level) for k in kinds)
+    )
 
 
-def _tails(scores: np.ndarray, level: float) -> np.ndarray:
-    """The quantiles between which a new score falls with probability `level`."""
-    tail, count = (1 - level) / 2, len(scores)
-    ends = np.quantile(scores, [tail, 1 - tail], method="weibull")
-    if (count + 1) * tail >= 1:
-        return ends
-    # The sample does not reach that far, so its extremes are stretched as Laplace's tails would be.
-    normal = NormalDist().inv_cdf(1 - tail) * root_mean_square(scores)
-    stretched = np.abs(scores).max() * np.log(1 - level) / np.log(min(1 / (count + 1), 0.5))
-    return np.array([-1, 1]) * max(normal, stretched)
-
-
-def _offsets(
-    scores: np.ndarray, levels: np.ndarray, wanted: np.ndarray, level: float
-) -> list[np.ndarray]:
-    """The two quantiles at the `wanted` levels, interpolated between bands of equal count."""
-    per_band = max(_PER_BAND, 10 / (1 - level))
-    bands = np.array_split(np.argsort(levels), np.clip(len(scores) // per_band, 1, _BANDS))
-    centres = [np.median(levels[band]) for band in bands]
-    tails = np.array([_tails(scores[band], level) for band in bands])
-    return [np.interp(wanted, centres, side) for side in tails.T]
-
-
-def margins(
-    sample: Sample, model: Estimates, filling: Filling, level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and the upper end of each gap's interval, in the order of the flattened tensor."""
-    (trained, final), training = filling.estimates, sample.training
-    held, gaps = np.flatnonzero(sample.held), np.flatnonzero(~sample.observed)
-    errors = sample.values.take(held) - trained.take(held)
-    usual, *clues = _clues(sample, trained, model.trained, training, held)
-    centres, widths = np.mean(clues, 1), np.std(clues, 1) + 1e-3
-    design = np.column_stack([np.ones(len(held)), *clues])
-    design[:, 1:] = ((design[:, 1:] - centres) / widths).clip(-_REACH, _REACH)
-    sizes, logs = np.abs(errors) * np.exp(-usual), usual.copy()
-    fold = np.arange(len(held)) * _FOLDS // len(held)
-    for part in np.unique(fold):
-        others = (fold != part) | (len(held) == 1)
-        logs[fold == part] += design[fold == part] @ _regress(design[others], sizes[others])
-    scores = errors / np.hypot(np.exp(logs), unseen_slices(trained, training, held))
-    # The filling was tuned on these entries, so their errors are a little too small.
-    scores *= 1 + filling.freedom / len(held)
-
-    constant, *slopes = _regress(design, sizes)
-    new = _clues(sample, final, model.final, sample.observed, gaps)
-    logs = next(new) + constant
-    for slope, centre, width, clue in zip(slopes, centres, widths, new):
-        logs += slope * ((clue - centre) / width).clip(-_REACH, _REACH)
-    size = np.hypot(np.exp(logs), unseen_slices(final, sample.observed, gaps))
-    size = np.hypot(size, in_holes(sample, model.trained, filling.estimates, gaps))
-    filled = final.take(gaps)
-    below, above = _offsets(scores, trained.take(held), filled, level)
-    return filled + size * below.clip(max=0), filled + size * above.clip(min=0)
+def tightened(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:
+    """The same intervals for whole numbers, each with its estimate and the nearest one to it."""
+    return [
+        np.minimum(np.ceil(lower), np.minimum(value, value.round())),
+        np.maximum(np.floor(upper), np.maximum(value, value.round())),
+    ]

@@ -111,6 +111,11 @@ class Dense(Observations):
             systems = jax.tree.map(self._placed, systems)
         return self.gather(systems)
 
+    def row_sums(self, pull: Array, core: Array, factors: Factors, mode: int) -> Array:
+        sums = mode_inner(core, contract(pull, self._local(factors), mode), mode)
+        sharded = self.slices is not None and mode == self.split
+        return self.gather(self._placed(sums) if sharded else sums)
+
     def _placed(self, part: Array) -> Array:
         whole = jnp.zeros((*part.shape[:-1], self.shape[self.split]), part.dtype)
         return whole.at[..., self.slices].add(part, mode="drop")

@@ -146,6 +146,14 @@ class Listed(Observations):
         sums = self.gather(_scan(step, start, core.shape, self.index, weight, pull, by=mode)[0]).T
         return take(sums, pair_table(size)), sums[-size:]
 
+    def row_sums(self, pull: Array, core: Array, factors: Factors, mode: int) -> Array:
+        def step(sums: Array, is_sorted: bool, at: Array, p: Array) -> tuple[Array, None]:
+            terms = tucker_rows(core, _rows(factors, at), mode) * p[None]
+            return _add_rows(sums, at[mode], terms.T, is_sorted), None
+
+        start = jnp.zeros_like(factors[mode])
+        return self.gather(_scan(step, start, core.shape, self.index, pull, by=mode)[0]).T
+
     def project(self, pull: Array, factors: Factors) -> Array:
         rank = tuple(factor.shape[1] for factor in factors)
 

@@ -44,6 +44,7 @@ class Observations:
         observed: true on the entries that the fit may see.
         zero_weight: None, or how much each unlisted entry counts as an observed zero.
         precision: None, or each entry's relative precision as the user gave it.
+        held: None, or the entries to hold out in place of a random tenth.
         lengths: those of the modes, if `shape` is padded beyond them.
         shape: that of the whole tensor.
         axes: the mesh axes over which the entries are divided, inside `shard_map`.
@@ -53,6 +54,7 @@ class Observations:
     observed: Array
     zero_weight: Array | None = None
     precision: Array | None = None
+    held: Array | None = None
     lengths: Array | None = None
     shape: tuple[int, ...] = static(())
     axes: tuple[str, ...] = static(())
@@ -101,6 +103,10 @@ class Observations:
         self, weight: Array, pull: Array, core: Array, factors: Factors, mode: int
     ) -> tuple[Array, Array]:
         """The quadratic's normal equations in each row of one factor: (r, r, n) and (r, n)."""
+        raise NotImplementedError
+
+    def row_sums(self, pull: Array, core: Array, factors: Factors, mode: int) -> Array:
+        """The right sides of `row_systems` alone."""
         raise NotImplementedError
 
     def project(self, pull: Array, factors: Factors) -> Array:

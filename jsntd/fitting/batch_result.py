@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jsntd.admm.state import History
+from jsntd.admm.state import History, SplitHistory, as_history
 from jsntd.data.inputs import Data
 from jsntd.fitting.result import Result
 from jsntd.noise import Noise
@@ -70,15 +70,15 @@ class BatchResult:
         )
 
     @property
-    def history(self) -> History:
+    def history(self) -> History | SplitHistory:
         """As long as the longest trial's. A trial that stopped sooner repeats its last values."""
         longest = self.n_iter.max()
 
         def padded(steps: np.ndarray) -> np.ndarray:
             return np.pad(steps, (0, longest - len(steps)), "edge" if len(steps) else "constant")
 
-        return History(
-            *(np.stack([*map(padded, rows)]) for rows in zip(*(t.history for t in self)))
+        return as_history(
+            [np.stack([*map(padded, rows)]) for rows in zip(*(t.history for t in self))]
         )
 
     def _dense(self, compute: Callable[[int], np.ndarray], max_memory: float | None) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jsntd.admm.state import History, Status
+from jsntd.admm.state import History, SplitHistory, Status
 from jsntd.data.labelled import Layout, wrap_factor
 from jsntd.noise import Noise
 from jsntd.pytrees import traced
@@ -18,7 +18,7 @@ class Finished:
     """What the results of all methods tell of how their fit ended."""
 
     status: Status
-    history: History
+    history: History | SplitHistory
 
     @property
     def converged(self) -> bool:
@@ -49,7 +49,8 @@ class Decomposition(Finished):
         core: the core tensor.
         matrices: the factors as plain arrays. See `factors`.
         status: why the solver stopped; `status.message` gives the remedy.
-        history: objective, residual and relative change at each step of the final stage.
+        history: objective, residual and relative change at each step of the final stage; for
+            `ADMM` also the primal and dual residuals.
         noise: the noise model, with its scale as given or estimated.
         sparsity: the price of a nonzero entry in each mode's factor, as given or chosen.
         ridge: the strength of the shrinkage, as given or chosen.
@@ -58,7 +59,8 @@ class Decomposition(Finished):
         held_out_loss: the mean of `noise.loss` on the held-out entries, if any were.
         agreement: with restarts, the mean cosine between these columns and the other starts'.
         infeasibility: for `Paper`, the relative distance from the tensor that its boxed copies
-            multiply out to; None for the default method, whose blocks are feasible.
+            multiply out to. For `ADMM`, whose feasible copies these are, the last primal residual.
+            None for the default method.
         dims, coords: the names of the modes and the labels along them, where the data had any.
         from_xarray: whether the data was a `DataArray`.
         layout: for data from pandas, how it was laid out.
@@ -71,7 +73,7 @@ class Decomposition(Finished):
     core: np.ndarray
     matrices: tuple[np.ndarray, ...]
     status: Status
-    history: History
+    history: History | SplitHistory
     noise: Noise
     sparsity: tuple[float, ...]
     ridge: float
@@ -101,6 +103,11 @@ class Decomposition(Finished):
         if traced(self.matrices):
             return list(self.matrices)
         return [wrap_factor(matrix, mode, self) for mode, matrix in enumerate(self.matrices)]
+
+    @property
+    def _unconstrained(self) -> bool:
+        """Whether the blocks are `Paper`'s iterates."""
+        return self.infeasibility is not None and not isinstance(self.history, SplitHistory)
 
     @property
     def rank(self) -> tuple[int, ...]:

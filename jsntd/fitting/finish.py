@@ -1,12 +1,14 @@
 """From the solver's last state to a `Result`, on the host."""
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from jsntd.admm.problem import Problem
-from jsntd.admm.state import History, Status
+from jsntd.admm.paper import Paper
+from jsntd.admm.problem import Method, Problem
+from jsntd.admm.state import Status, as_history
 from jsntd.data.readings import Summary
 from jsntd.fitting import options
 from jsntd.fitting.model import Model
@@ -19,15 +21,16 @@ _FAINT = 1e4  # components beside a baseline may be this far below the rounding 
 Blocks = tuple[np.ndarray, list[np.ndarray]]
 
 
-def _inner_product(left: Blocks, right: Blocks) -> float:
+def inner_product(left: Blocks, right: Blocks) -> float:
+    """That of two Tucker tensors on the host."""
     return float(
         np.vdot(left[0], multiply_out(right[0], [a.T @ b for a, b in zip(left[1], right[1])]))
     )
 
 
 def _distance(blocks: Blocks, other: Blocks) -> float:
-    size = _inner_product(blocks, blocks)
-    gap = size - 2 * _inner_product(blocks, other) + _inner_product(other, other)
+    size = inner_product(blocks, blocks)
+    gap = size - 2 * inner_product(blocks, other) + inner_product(other, other)
     return float(np.sqrt(max(gap, 0) / size)) if size > 0 else 0.0
 
 
@@ -96,9 +99,9 @@ def common_fields(problem: Problem, outcome: Outcome, model: Model) -> dict[str,
     loss = None if outcome.loss is None else float(outcome.loss) * working.nats_per_score(unit)
     return {
         "status": Status(int(state.status)),
-        "history": History(*np.array(state.records[:, : int(state.iteration)])),
+        "history": as_history(np.array(state.records[:, : int(state.iteration)])),
         "noise": check_noise(model.noise) if noise.parameter is None else noise,
-        "ridge": float(outcome.settings.ridge) if problem.method.feasible else 0.0,
+        "ridge": float(outcome.settings.ridge),
         "held_out_loss": loss,
     }
 
@@ -120,24 +123,39 @@ def _learned(
     }
 
 
+@functools.singledispatch
+def _reported(
+    method: Method, problem: Problem, outcome: Outcome, summary: Summary, blocks: Blocks
+) -> tuple[Blocks, dict[str, Any]]:
+    """The blocks to return, and the result's fields that depend on the method."""
+    (core, factors), inner = blocks, outcome.state.inner
+    for mode in problem.free_modes:
+        smoothness = float(inner.shrinkage.rows.smoothness[mode])
+        _fill_unseen(factors[mode], summary.seen[mode], smoothness)
+    changes = _tidy(problem, core, factors)
+    inverses = [np.divide(1, m.T, out=np.zeros_like(m), where=m.T > 0) for m in changes]
+    factors = [factor @ change for factor, change in zip(factors, changes)]
+    fields = _learned(problem, outcome, inverses, tuple(map(len, factors)))
+    if inner.split is not None:
+        fields["infeasibility"] = float(inner.split.primal.max())
+    return _feasible(problem, multiply_out(core, inverses), factors), fields
+
+
+@_reported.register
+def _as_iterated(
+    method: Paper, problem: Problem, outcome: Outcome, summary: Summary, blocks: Blocks
+) -> tuple[Blocks, dict[str, Any]]:
+    boxed = jax.tree.map(lambda a: np.array(a, float), outcome.state.inner)
+    return blocks, {"infeasibility": _distance(blocks, boxed)}
+
+
 def finish(problem: Problem, outcome: Outcome, summary: Summary, model: Model) -> Result:
     """The result of one trial, from its host `problem` and its `brief_outcome`."""
     state, settings, dtype = outcome.state, outcome.settings, problem.unit.dtype
     shape, rank = tuple(map(len, summary.seen)), problem.ranks.tolist()
     core = np.array(state.scaled_core, float)[tuple(map(slice, rank))]
     factors = [np.array(a, float)[:n, :r] for a, n, r in zip(state.factors, shape, rank)]
-    if problem.method.feasible:
-        for mode in problem.free_modes:
-            smoothness = float(state.inner.shrinkage.rows.smoothness[mode])
-            _fill_unseen(factors[mode], summary.seen[mode], smoothness)
-        changes = _tidy(problem, core, factors)
-        inverses = [np.divide(1, m.T, out=np.zeros_like(m), where=m.T > 0) for m in changes]
-        factors = [factor @ change for factor, change in zip(factors, changes)]
-        core, factors = _feasible(problem, multiply_out(core, inverses), factors)
-        fields = _learned(problem, outcome, inverses, shape)
-    else:
-        boxed = jax.tree.map(lambda a: np.array(a, float), state.inner)
-        fields = {"infeasibility": _distance((core, factors), boxed)}
+    (core, factors), fields = _reported(problem.method, problem, outcome, summary, (core, factors))
     core = core * float(problem.unit)
     if np.abs(core).max() > np.finfo(dtype).max:
         dtype = np.dtype(float)

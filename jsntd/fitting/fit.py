@@ -1,8 +1,7 @@
 """`fit`: check on the host, run the traced stages, and report."""
 
-import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jsntd.admm.baseline import fold_baseline
-from jsntd.admm.default import Inner
+from jsntd.admm.adaptive import ADMM
 from jsntd.admm.paper import Paper
 from jsntd.admm.problem import Settings
 from jsntd.admm.state import State, Status
@@ -32,20 +30,17 @@ from jsntd.running.mesh import Place, placement
 from jsntd.running.progress import Progress, Report, progress_bar
 from jsntd.running.runner import HostRunner
 from jsntd.tuning.holdout import draw_split
-from jsntd.tuning.rebase import rebase
-from jsntd.tuning.search import Outcome, Signed, brief_outcome, run_fit
+from jsntd.tuning.search import Outcome, Signed, brief_outcome
+from jsntd.tuning.stages import run_fit, stages_of
 
 
-def _hand_over(run: HostRunner, job: Job, last: tuple[State, Settings] | None) -> None:
+def hand_over(run: HostRunner, job: Job, last: tuple[State, Settings] | None) -> None:
     """Raise `Interrupted` with a feasible model, if the fit got far enough to have one."""
-    # A method with its own start may have borrowed the default's, to estimate the noise.
-    if last is None or job.problem.method.feasible != isinstance(last[0].inner, Inner):
+    if last is None:
         return
-    state, settings = last
-    if settings.signed:
-        state = run(rebase, job.problem, state)
-    if job.problem.method.feasible and run.any(state.inner.slices.carrier):
-        state = run(fold_baseline, job.problem, state)
+    state, settings = stages_of(job.problem.method).salvage(run, job.problem, *last), last[1]
+    if state is None:
+        return
     result = job.result(run.fetch(brief_outcome(job.problem, Outcome(state, settings, None))))
     raise Interrupted(replace(result, status=Status.INTERRUPTED)) from None
 
@@ -55,7 +50,7 @@ def _run_alone(run: HostRunner, job: Job, signed: Signed | None) -> Outcome:
         run.rehearse(lambda dry: run_fit(dry, *job.task, signed))
         return run.fetch(brief_outcome(job.problem, run_fit(run, *job.task, signed)))
     except KeyboardInterrupt:
-        _hand_over(run, job, run.last)
+        hand_over(run, job, run.last)
         raise
 
 
@@ -69,7 +64,7 @@ def _run_together(jobs: Sequence[Job], place: Place, report: Report | None) -> l
     except KeyboardInterrupt:
         if runners:
             last, batched = runners[0].last, runners[0].trials is not None
-            _hand_over(HostRunner(), jobs[0], lane(last, 0) if batched else last)
+            hand_over(HostRunner(), jobs[0], lane(last, 0) if batched else last)
         raise
 
 
@@ -100,7 +95,8 @@ class Fitter:
             trial = replace(trial, limit=model_rank(trial.model, trial.source.shape))
         job = prepare(trial, place)
         job = replace(job, plan=job.plan._replace(scored=array(self.scored, bool)))
-        warn_of_gaps(job.problem, job.summary, tried=trial.limit is not None)
+        # Who says what to hold out is filling gaps, and has other ways to fill an empty slice.
+        warn_of_gaps(job.problem, job.summary, "", trial.limit is not None, trial.held is None)
         if place.mesh is None and self.restarts != 1:
             jobs = starts(job, self.restarts)
             outcomes = _run_together(jobs, place, report)
@@ -129,26 +125,15 @@ def _stored_shape(trial: Trial) -> tuple[int, ...]:
     return data.values.shape if isinstance(data, Entries) else data.shape
 
 
-def _fit(given: Mapping[str, Any], scored: bool) -> Fitted:
-    """`fit` for a mapping of all its arguments."""
-    trial = Trial.of(as_labelled(given["data"]), given["mask"], Model.of(given), given["seed"])
+def fit_trial(
+    trial: Trial, place: Place, report: Report | None, restarts: int, scored: bool
+) -> Fitted:
+    """`fit` for a trial. With `scored` it holds entries out even if it has nothing to tune."""
     trial.check_init()
-    with (
-        placement(given["mesh"], given["max_memory"]) as place,
-        progress_bar(given["progress"]) as report,
-    ):
-        if not options.is_auto(trial.model.noise):
-            return Fitter(place, report, given["restarts"], scored)(trial)
-        check_choosable(trial, place)
-        fitter = Fitter(place, report, given["restarts"], scored=True)
-        return with_best_noise(trial, fitter)
-
-
-def fit_and_hold_out(data: Data, rank: Rank, **named: Any) -> Fitted:
-    """`fit`, which here holds entries out even if it has nothing to tune. `Paper` holds none."""
-    given = inspect.signature(fit).bind(data, rank, **named)
-    given.apply_defaults()
-    return _fit(given.arguments, scored=True)
+    if not options.is_auto(trial.model.noise):
+        return Fitter(place, report, restarts, scored)(trial)
+    check_choosable(trial, place)
+    return with_best_noise(trial, Fitter(place, report, restarts, scored=True))
 
 
 def fit(
@@ -166,7 +151,7 @@ def fit(
     bounds: options.AnyBounds = None,
     init: Any = None,
     fixed: options.Held = None,
-    method: Paper | None = None,
+    method: ADMM | Paper | None = None,
     restarts: int = 1,
     max_iter: int | None = None,
     tol: float | None = None,
@@ -194,7 +179,8 @@ def fit(
         init: a result, a TensorLy `TuckerTensor` or a (core, factors) pair to start from.
         fixed: the blocks to hold: a list of modes and "core", whose values are in `init`, or a
             dict from those to their values.
-        method: `Paper(...)` for the paper's algorithm.
+        method: `ADMM()` for the paper's splitting with penalties that set themselves, or
+            `Paper(...)` for its algorithm as published.
         restarts: the number of random starts, of which the best is kept.
         max_iter: the most steps of the final stage; 1000, or 300 for `Paper`.
         tol: the relative change at which to stop. By default a hundredth of the estimate's own
@@ -210,4 +196,6 @@ def fit(
         MemoryError: for a fit that needs more than the limit, before anything is allocated.
         Interrupted: on Ctrl-C. It is a `KeyboardInterrupt` that carries the model so far.
     """
-    return _fit(locals(), scored=False).result
+    trial = Trial.of(as_labelled(data), mask, Model.of(locals()), seed)
+    with placement(mesh, max_memory) as place, progress_bar(progress) as report:
+        return fit_trial(trial, place, report, restarts, scored=False).result

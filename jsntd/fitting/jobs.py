@@ -7,6 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jsntd.admm.problem import Problem
+from jsntd.data.dense import Dense
 from jsntd.data.entries import Entries
 from jsntd.data.inputs import aligned, working_dtype
 from jsntd.data.labelled import Labelled, check_same_labels
@@ -16,7 +17,7 @@ from jsntd.fitting.finish import finish
 from jsntd.fitting.model import Model, Rank, build_problem, model_rank
 from jsntd.fitting.result import Result, label_fields
 from jsntd.noise import Noise
-from jsntd.pytrees import array, traced
+from jsntd.pytrees import array, pad_to, traced
 from jsntd.running.buckets import Room, room_after_search, room_for
 from jsntd.running.memory import check_fit
 from jsntd.running.mesh import Place
@@ -33,6 +34,7 @@ class Trial:
 
     Attributes:
         limit: the rank up to which it is searched, or was.
+        held: for a dense tensor, the entries to hold out in place of a random tenth.
     """
 
     source: Labelled
@@ -40,6 +42,7 @@ class Trial:
     model: Model
     seed: options.Seed
     limit: tuple[int, ...] | None = None
+    held: np.ndarray | None = None
 
     @classmethod
     def of(cls, source: Labelled, mask: ArrayLike | None, model: Model, seed: options.Seed) -> Self:
@@ -88,6 +91,15 @@ class Job:
         seed = array((int(self.plan.start_seed) + 0x9E3779B1 * number) % 2**32, np.uint32)
         return replace(self, plan=self.plan._replace(start_seed=seed, scored=array(True, bool)))
 
+    def holding(self, held: np.ndarray) -> Self:
+        """The job on a dense tensor, with these entries as those to hold out."""
+        data = self.problem.data
+        assert isinstance(data, Dense)
+        held = held.reshape(self.trial.source.shape)
+        own = held if data.slices is None else held.take(data.slices, data.split)
+        data = replace(data, held=pad_to(own, data.values.shape))
+        return replace(self, problem=replace(self.problem, data=data))
+
     def placed(self, run: HostRunner) -> Self:
         """The job with its data on the devices. Dropping the old job frees the host's copy."""
         run.most = self.room.effort
@@ -113,7 +125,7 @@ def prepare(trial: Trial, place: Place, fits: int | None = 1) -> Job:
     dtype = working_dtype(data)
     rank, listed = model_rank(model, shape), len(data.values) if isinstance(data, Entries) else None
     room = Room(shape, rank)
-    if fits is not None and method.feasible:
+    if fits is not None and method.invariant:
         room = room_for(shape, rank, listed, fits * (_PROXIMAL if noise.multiplier else 1))
         if trial.limit is not None and not noise.multiplier:
             room = room_after_search(shape, rank, trial.limit, listed) or room
@@ -130,14 +142,12 @@ def prepare(trial: Trial, place: Place, fits: int | None = 1) -> Job:
     if mesh is None:
         readings = checked_readings(data, mask, noise, model.weights)
         summary = readings.summary()
-    elif method.feasible:
-        readings, summary = own_part(data, mask, noise, model.weights, mesh)
     else:
-        raise ValueError(
-            "Paper runs on one device; leave out mesh=, or shard trials with fit_batch"
-        )
+        method.require("mesh")
+        readings, summary = own_part(data, mask, noise, model.weights, mesh)
     problem, bits = (
         build_problem(readings, model, dtype, summary, room),
         options.seed_bits(trial.seed),
     )
-    return Job(trial, problem, Plan(bits, bits, array(False, bool)), summary, needed, room)
+    job = Job(trial, problem, Plan(bits, bits, array(False, bool)), summary, needed, room)
+    return job if trial.held is None else job.holding(trial.held)

@@ -48,8 +48,9 @@ def first_noise(*trials: Trial) -> Noise:
 
 def check_choosable(trial: Trial, place: Place) -> None:
     """Refuse what `noise="auto"` cannot do, and whatever any fit would refuse."""
-    if not trial.model.updates.feasible or (place.mesh is not None and place.mesh.is_multi_process):
-        raise ValueError("noise='auto' needs the default method and one process; name the noise")
+    trial.model.updates.require("noise='auto'")
+    if place.mesh is not None and place.mesh.is_multi_process:
+        raise ValueError("noise='auto' needs one process; name the noise")
     cheapest = trial.at_rank(1) if options.is_auto(trial.model.rank) else trial
     prepare(cheapest.with_noise(Gaussian()), place)
 

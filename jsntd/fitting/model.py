@@ -19,7 +19,6 @@ from jsntd.noise.base import check_scale
 from jsntd.priors.sparsity import PENALTIES
 from jsntd.pytrees import array, library, pad_to, traced
 from jsntd.running.buckets import Room
-from jsntd.tuning.search import RIDGE
 
 Rank: TypeAlias = int | Sequence[int] | str
 Setting: TypeAlias = ArrayLike | Sequence[float] | str
@@ -60,13 +59,15 @@ class Model:
     @property
     def updates(self) -> Method:
         if self.method is not None and not isinstance(self.method, Method):
-            raise ValueError(f"method is {self.method!r}; leave it out, or pass jsntd.Paper(...)")
+            raise ValueError(
+                f"method is {self.method!r}; leave it out, or pass jsntd.Paper(...) or jsntd.ADMM()"
+            )
         return Default() if self.method is None else self.method
 
 
 def _unit(summary: Summary, model: Model, dtype: np.dtype) -> Number:
     """What to divide the data by, so that its units cannot matter."""
-    if not (model.updates.feasible and model.likelihood.rescales):
+    if not (model.updates.invariant and model.likelihood.rescales):
         return 1.0
     if traced(summary.size):
         unit = jnp.where(summary.size > 0, summary.size / summary.count, 1).astype(dtype)
@@ -98,7 +99,7 @@ def _scaled_noise(noise: Noise, unit: Number, dtype: np.dtype) -> Noise:
 def _settings(model: Model, order: int, dtype: np.dtype) -> Settings:
     method = model.updates
     sparsity = method.sparsity if options.is_auto(model.sparsity) else model.sparsity
-    ridge = RIDGE if options.is_auto(model.ridge) else model.ridge
+    ridge = method.first_ridge if options.is_auto(model.ridge) else model.ridge
     tol = (method.tol or np.finfo(dtype).eps ** 0.75) if model.tol is None else model.tol
     max_iter = method.max_iter if model.max_iter is None else model.max_iter
     core_sparsity = 0 if model.core_sparsity is None else model.core_sparsity
@@ -120,7 +121,6 @@ def _settings(model: Model, order: int, dtype: np.dtype) -> Settings:
 
 
 def _check_combination(model: Model, readings: Readings, bounded: bool) -> None:
-    feasible = model.updates.feasible
     if model.penalty not in PENALTIES:
         raise ValueError(f"unknown penalty {model.penalty!r}; use 'l0' or 'l1'")
     if readings.unlisted_zero and not model.likelihood.sums_zeros:
@@ -128,35 +128,36 @@ def _check_combination(model: Model, readings: Readings, bounded: bool) -> None:
             "unlisted='zero' needs Gaussian or Poisson noise, whose sums over all entries have "
             "closed forms; use one of them, or pass a dense array"
         )
-    if readings.entries is not None and (bounded or not feasible):
+    if readings.entries is not None and bounded:
         raise ValueError(
-            "Paper and bounds.tensor act on every entry, so they need a dense array; "
-            "pass entries.to_dense(), or leave them out"
+            "bounds.tensor acts on every entry, so it needs a dense array; "
+            "pass entries.to_dense(), or leave it out"
         )
-    extras = any(part is not None for part in (model.fixed, model.core_sparsity, model.weights))
-    extras |= model.penalty != "l0" or any(options.check_smooth(model.smooth, len(readings.shape)))
-    if not feasible and (extras or not options.is_auto(model.ridge)):
-        raise ValueError(
-            "Paper has no fixed, core_sparsity, ridge, smooth, weights or l1 penalty; leave them "
-            "out, or use the default method"
-        )
+    used = {
+        "Entries": readings.entries is not None,
+        "fixed": model.fixed is not None,
+        "core_sparsity": model.core_sparsity is not None,
+        "weights": model.weights is not None,
+        "l1 penalty": model.penalty != "l0",
+        "smooth": any(options.check_smooth(model.smooth, len(readings.shape))),
+        "ridge": not options.is_auto(model.ridge),
+    }
+    for feature in filter(used.get, used):
+        model.updates.require(feature)
 
 
 def _choices(model: Model, readings: Readings, summary: Summary) -> Choices:
     """What the user left open, as far as this data can decide it."""
-    noise, adapts = model.likelihood, model.updates.feasible
+    noise, chooses = model.likelihood, model.updates.chooses
     enough = readings.unlisted_zero | (summary.count >= _FEWEST_TO_TUNE)
     wanted = dict(
         ridge=options.is_auto(model.ridge) & enough,
         sparsity=options.is_auto(model.sparsity) & enough,
         core_sparsity=(model.core_sparsity is None) & options.is_auto(model.sparsity),
-        smooth=adapts and options.is_auto(model.smooth),
-        uneven=adapts
-        and noise.uneven
-        and not readings.unlisted_zero
-        and (noise.incomplete or noise.discrete),
+        smooth=options.is_auto(model.smooth),
+        uneven=noise.uneven and not readings.unlisted_zero and (noise.incomplete or noise.discrete),
     )
-    return Choices(**{name: array(flag, bool) for name, flag in wanted.items()})
+    return Choices(**{name: array(flag & (name in chooses), bool) for name, flag in wanted.items()})
 
 
 def model_rank(model: Model, shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jsntd.admm.adaptive import ADMM
 from jsntd.admm.paper import Paper
-from jsntd.admm.problem import Problem
+from jsntd.admm.problem import Method, Problem
 from jsntd.admm.sharding import on_any_axes
 from jsntd.admm.state import State, restarted
 from jsntd.data.inputs import Data, as_labelled, working_dtype
@@ -21,8 +22,8 @@ from jsntd.noise import Noise
 from jsntd.pytrees import traced
 from jsntd.running.programs import bounded, note_shape
 from jsntd.tuning.runner import Runner
-from jsntd.tuning.search import Plan, run_fit
-from jsntd.tuning.start import run_start
+from jsntd.tuning.search import Plan
+from jsntd.tuning.stages import run_fit, run_start
 
 
 def _problem(model: Model, data: Data, mask: ArrayLike | None) -> Problem:
@@ -45,7 +46,7 @@ def make_problem(
     bounds: options.AnyBounds = None,
     init: Any = None,
     fixed: options.Held = None,
-    method: Paper | None = None,
+    method: ADMM | Paper | None = None,
     max_iter: int | None = None,
     tol: ArrayLike | None = None,
 ) -> Problem:
@@ -61,7 +62,8 @@ def make_problem(
             "use fit for 'auto'"
         )
     if sparsity is None:
-        sparsity = "auto" if getattr(method, "feasible", True) else 0.0  # type: ignore[assignment]
+        chooses = getattr(method, "chooses", Method.chooses)
+        sparsity = "auto" if "sparsity" in chooses else 0.0  # type: ignore[assignment]
     left_open = {
         name: "auto" for name, value in (("ridge", ridge), ("smooth", smooth)) if value is None
     }

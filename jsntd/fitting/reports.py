@@ -6,14 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from jsntd.admm.problem import Problem
-from jsntd.admm.state import Status
+from jsntd.admm.state import SplitHistory, Status
 from jsntd.data.readings import Summary
+from jsntd.fitting.finish import inner_product
 from jsntd.fitting.result import Result
 from jsntd.fitting.warning import ConvergenceWarning, warn
 from jsntd.tuning.search import Outcome
 
 _NEGATIVE = 0.25  # a mean below this share of the mean size is more than noise about a signal
 _THIN = 3.0  # observations for each unknown
+_WILD = 1.5  # times the readings' mean square; so large an excess is an error of 70%
 _INFEASIBLE = 1e-2  # relative; less is within what `Paper`'s tolerance leaves
 
 
@@ -25,21 +27,24 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
-def _listed(items: Sequence[int] | np.ndarray) -> str:
+def listed(items: Sequence[object] | np.ndarray) -> str:
+    """The first five items, and how many more there are."""
     return ", ".join(map(str, items[:5])) + (
         f" and {len(items) - 5} more" if len(items) > 5 else ""
     )
 
 
-def warn_of_gaps(problem: Problem, summary: Summary, prefix: str = "", tried: bool = False) -> None:
-    """Warn of slices with no observation, and of fewer observations than unknowns.
+def warn_of_gaps(
+    problem: Problem, summary: Summary, prefix: str = "", tried: bool = False, slices: bool = True
+) -> None:
+    """Warn of `slices` with no observation, and of fewer observations than unknowns.
 
     The latter is no fault of a rank that was `tried` on held-out entries.
     """
-    for mode in problem.free_modes:
+    for mode in problem.free_modes if slices else ():
         if len(empty := np.flatnonzero(~summary.seen[mode])):
             warn(
-                f"{prefix}mode {mode} has no observation in slice {_listed(empty)}; such a slice "
+                f"{prefix}mode {mode} has no observation in slice {listed(empty)}; such a slice "
                 "is guessed from its neighbours if the mode is ordered, and else from the mean"
             )
     count = summary.count if problem.data.zero_weight is None else math.prod(map(len, summary.seen))
@@ -50,10 +55,26 @@ def warn_of_gaps(problem: Problem, summary: Summary, prefix: str = "", tried: bo
         )
 
 
-def warn_of_lag(outcome: Outcome, result: Result, summary: Summary, prefix: str = "") -> None:
-    """Warn of a fit that predicted its held-out entries worse than main effects, and guess why."""
-    if not outcome.lag or result.status == Status.NON_FINITE:
+def _warn_of_wild_gaps(result: Result, summary: Summary, prefix: str) -> None:
+    """With no ridge a few missing entries can grow without limit, and none need be held out."""
+    if not isinstance(result.history, SplitHistory) or not summary.squares:
         return
+    blocks = result.core.astype(float), [a.astype(float) for a in result.matrices]
+    squares = inner_product(blocks, blocks)
+    if (ratio := squares / math.prod(result.shape) / (summary.squares / summary.count)) > _WILD:
+        warn(
+            f"{prefix}the estimate's mean square is {ratio:.3g} times the readings', so in the "
+            "gaps it may be worse than main effects; lower the rank, give bounds=, or use the "
+            "default method"
+        )
+
+
+def warn_of_lag(outcome: Outcome, result: Result, summary: Summary, prefix: str = "") -> None:
+    """Warn of a fit that predicted its entries worse than main effects, and guess why."""
+    if result.status == Status.NON_FINITE:
+        return
+    if not outcome.lag:
+        return _warn_of_wild_gaps(result, summary, prefix)
     unknowns = result.core.size + sum(matrix.size for matrix in result.matrices)
     if summary.total < _NEGATIVE * summary.size:
         cause = "the signal seems negative, which this model cannot be; add a constant to the data"
@@ -61,8 +82,9 @@ def warn_of_lag(outcome: Outcome, result: Result, summary: Summary, prefix: str 
         cause = "there seem to be too few observations for this rank; use a lower one, or 'auto'"
     else:
         cause = "the likelihood may not suit the data; try noise='auto', or leave out settings"
+    entries = "its own" if outcome.loss is None else "held-out"
     warn(
-        f"{prefix}the fit predicts held-out entries worse than main effects do, with "
+        f"{prefix}the fit predicts {entries} entries worse than main effects do, with "
         f"{float(outcome.lag):.3g} times their loss: {cause}"
     )
 
@@ -71,10 +93,10 @@ def warn_of_outcomes(results: Sequence[Result], batch: bool) -> None:
     """One warning for each way in which trials fell short."""
     for status in sorted({result.status for result in results if not result.converged}):
         trials = [i for i, result in enumerate(results) if result.status == status]
-        where = f"trial {_listed(trials)}" if batch else f"after {results[0].n_iter} steps"
+        where = f"trial {listed(trials)}" if batch else f"after {results[0].n_iter} steps"
         warn(f"{where}: {status.message}", ConvergenceWarning)
     worst = max(results, key=lambda result: result.infeasibility or 0)
-    if (worst.infeasibility or 0) > _INFEASIBLE:
+    if worst._unconstrained and (worst.infeasibility or 0) > _INFEASIBLE:
         negative = np.mean(np.concatenate([a.ravel() for a in worst.matrices]) < 0)
         warn(
             f"Paper's iterates are not feasible: {negative:.0%} of the factor entries are "

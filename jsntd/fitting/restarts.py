@@ -16,8 +16,9 @@ def starts(job: Job, restarts: int) -> list[Job]:
     """The job from so many random points."""
     if options.check_count("restarts", restarts) == 1:
         return [job]
-    if not job.problem.method.feasible or job.problem.warm:
-        raise ValueError("restarts need a random start; leave out restarts, or Paper or init=")
+    job.problem.method.require("restarts")
+    if job.problem.warm:
+        raise ValueError("restarts need a random start; leave out restarts, or init=")
     return [job.restart(number) for number in range(restarts)]
 
 

@@ -56,7 +56,7 @@ def _updates(result: Decomposition, mode: int, shape: tuple[int, ...]) -> NewRow
 def transform(result: Decomposition, new_data: Data, mode: int | str, mask: Any) -> Any:
     """See `Result.transform`."""
     source, mode = as_labelled(new_data), _mode_number(result, mode)
-    if result.infeasibility is not None:
+    if result._unconstrained:
         raise ValueError(
             "transform needs nonnegative blocks; fit with the default method, not Paper"
         )

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jsntd.admm.state import History, Status
+from jsntd.admm.state import History, SplitHistory, Status
 from jsntd.extras import require
 from jsntd.fitting.result import Result
 from jsntd.fitting.saving import FORMAT_VERSION, OPTIONAL, VERSION_KEY
@@ -85,12 +85,13 @@ def _result(arrays: Mapping[str, np.ndarray]) -> Result:
     if status.upper() not in Status.__members__ or penalty not in ("l0", "l1"):
         raise ValueError(f"its status {status!r} or its penalty {penalty!r} is unknown")
     steps = len(_field(arrays, "history_change", "fiu", None))
+    kind = SplitHistory if "history_primal_residual" in arrays else History
     parameters = {k.removeprefix("noise_"): a for k, a in arrays.items() if k.startswith("noise_")}
     return Result(
         core=core,
         matrices=tuple(matrices),
         status=Status[status.upper()],
-        history=History(*(_field(arrays, f"history_{n}", "fiu", steps) for n in History._fields)),
+        history=kind(*(_field(arrays, f"history_{n}", "fiu", steps) for n in kind._fields)),
         noise=saved.rebuild(_field(arrays, "noise", "U"), parameters),
         sparsity=tuple(_field(arrays, "sparsity", "f", order).tolist()),
         ridge=_field(arrays, "ridge", "f"),

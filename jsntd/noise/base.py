@@ -107,6 +107,18 @@ class Noise:
         """The sum of `score` over unlisted zeros, for a model that `sums_zeros`."""
         raise NotImplementedError
 
+    def nats(self, unit: Array) -> Array:
+        """What turns `loss` on the data divided by `unit` into `loss` on the data."""
+        return jnp.ones_like(unit)
+
+    def information(self, fit: Fit, quadratic: Quadratic) -> Array:
+        """Each entry's expected curvature in nats, from which `ADMM` sets its penalty."""
+        return quadratic.gain * quadratic.weight
+
+    def floored_prox(self, fit: Fit, v: Array, y: Array, step: Array) -> Array:
+        """The `prox` that `ADMM` takes. A loss that has a pole may keep its mean off that."""
+        return self.prox(v, y, step)
+
     def nats_per_score(self, unit: float) -> float:
         """What turns `score` on the divided data into `loss` on the data."""
         return 1.0
@@ -143,19 +155,17 @@ class Noise:
         """x = argmin loss(x) + dual (x - t) + penalty (x - t)^2 / 2, then the multiplier's update.
 
         Returns the penalty, the pull on the blocks and the multiplier. That starts as the loss's
-        slope and is capped near that size: where an entry cannot move it would otherwise grow
-        without end. The rough stages pull towards the data itself.
+        slope. The rough stages pull towards the data itself.
         """
         y, fitted = fit.y, fit.mean
         if dual is None:
             at = fit.raised(1e-6) if self.pole else fitted
             return penalty, penalty * fitted - slope(self.loss, at, y), None
-        cap = 2 * (penalty * jnp.abs(y - fitted) + jnp.sqrt(penalty))
         first = -slope(self.loss, fit.rate(False) if self.pole else fitted, y)
-        dual = jnp.where(fit.first, jnp.clip(jnp.nan_to_num(first), -cap, cap), dual)
-        penalty *= fit.stiffness
+        dual = jnp.where(fit.first, fit.capped(jnp.nan_to_num(first), penalty), dual)
+        curvature, penalty = penalty, penalty * fit.stiffness
         estimate = self.prox(fitted - dual / penalty, y, 1 / penalty)
-        dual = jnp.where(fit.rough, 0, jnp.clip(dual + penalty * (estimate - fitted), -cap, cap))
+        dual = jnp.where(fit.rough, 0, fit.capped(dual + penalty * (estimate - fitted), curvature))
         return penalty, jnp.where(fit.rough, penalty * y, penalty * estimate + dual), dual
 
 

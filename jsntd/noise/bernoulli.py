@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jsntd.noise.family import Family
 from jsntd.noise.fit import Fit
+from jsntd.noise.newton import newton_prox
 from jsntd.noise.registry import register_noise
 
 _CERTAIN = 0.99  # beyond this the loss of a 0 rises only slowly, as a fit may pass 1
@@ -30,6 +32,13 @@ class Bernoulli(Family):
         chance = jnp.where(y > 0, x, 1 - x)
         return jnp.where((x < 0) | (x > 1), jnp.inf, -jnp.log(chance))
 
+    def prox(self, v: Array, y: Array, step: ArrayLike) -> Array:
+        # The chance of what was seen is the positive root of c^2 - b c - step = 0, or 1.
+        b = jnp.where(y > 0, v, 1 - v)
+        half = (jnp.abs(b) + jnp.sqrt(b * b + 4 * step)) / 2
+        chance = jnp.minimum(jnp.where(b >= 0, half, step / half), 1)
+        return jnp.where(y > 0, chance, 1 - chance)
+
     def sample(self, key: Array, x: Array) -> Array:
         return jax.random.bernoulli(key, x).astype(jnp.result_type(x, 1.0))
 
@@ -49,6 +58,22 @@ class Bernoulli(Family):
     def floored_variance(self, fit: Fit) -> Array:
         return fit.raised(jnp.where(fit.rough, 3 * _DOUBT, _DOUBT)) * (
             (1 - fit.mean).clip(0, 1) + _DOUBT
+        )
+
+    def floored_prox(self, fit: Fit, v: Array, y: Array, step: Array) -> Array:
+        """That of the loss whose slope is (x - y) over the floored variance.
+
+        It is the cross-entropy, on a range that is wider by the floors.
+        """
+        low = _DOUBT * fit.level
+        width = 1 + low + _DOUBT
+
+        def entropy(x: Array, y: Array) -> Array:
+            return -(y * jnp.log(x) + (1 - y) * jnp.log1p(-x))
+
+        return (
+            width * newton_prox(entropy, (v + low) / width, (y + low) / width, step / width**2)
+            - low
         )
 
     def least_dispersion(self, fit: Fit) -> Array:

@@ -18,12 +18,19 @@ class Family(Noise):
     uneven = True
 
     def nats(self, unit: Array) -> Array:
-        """What turns `loss` on the data divided by `unit` into `loss` on the data."""
         return unit
 
     def floored_variance(self, fit: Fit) -> Array:
         """The variance at the fit, kept off zero."""
         return self.variance(fit.rate())
+
+    def floored_prox(self, fit: Fit, v: Array, y: Array, step: Array) -> Array:
+        """With the floor added to mean and reading alike, the slope stays unbiased.
+
+        Without it, one stray count would forbid a zero in any of its rows.
+        """
+        floor = fit.rate() - fit.mean.clip(0)
+        return self.prox(v + floor, y + floor, step) - floor
 
     def least_dispersion(self, fit: Fit) -> Array:
         """Counts vary at least as the model says, whatever a close fit's residuals suggest."""

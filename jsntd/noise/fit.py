@@ -92,6 +92,14 @@ class Fit:
         rough = self.rough if rough is None else rough
         return self.raised(jnp.where(rough, _ROUGH_RATE_FLOOR, _RATE_FLOOR))
 
+    def capped(self, dual: Array, penalty: Array) -> Array:
+        """A multiplier within twice the loss's slope, for a penalty near the loss's curvature.
+
+        A larger one, from where the fit was before, would push on for many steps.
+        """
+        cap = 2 * (penalty * jnp.abs(self.y - self.mean) + jnp.sqrt(penalty))
+        return jnp.clip(dual, -cap, cap)
+
     def total_loss(self, loss: Callable[[Array, Array], Array]) -> Array:
         """A rough fit may leave the loss's domain, and any fit may touch its edge."""
         losses = loss(self.raised(1e-6), self.y)

@@ -59,6 +59,9 @@ class Laplace(Noise):
     def nats_per_score(self, unit: float) -> float:
         return 1 / float(self.scale)
 
+    def information(self, fit: Fit, quadratic: Quadratic) -> Array:
+        return quadratic.gain / quadratic.scale**2
+
     def quadratic(self, fit: Fit) -> Quadratic:
         """Reweighted least squares on the loss with its kink rounded: its Moreau envelope.
 

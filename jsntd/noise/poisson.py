@@ -53,6 +53,19 @@ class Poisson(Family):
     def nats_per_score(self, unit: float) -> float:
         return unit
 
+    def information(self, fit: Fit, quadratic: Quadratic) -> Array:
+        """Among unlisted zeros the events carry all of it, and a listed zero counts as one."""
+        if fit.unlisted is None:
+            return super().information(fit, quadratic)
+        return jnp.maximum(fit.y * fit.unit, fit.quantum) / fit.rate() ** 2
+
+    def floored_prox(self, fit: Fit, v: Array, y: Array, step: Array) -> Array:
+        """Unlisted zeros cannot be raised, so among them only the rate is."""
+        if fit.unlisted is None:
+            return super().floored_prox(fit, v, y, step)
+        floor = _EVENT_RATE_FLOOR * fit.level
+        return self.prox(v + floor, y, step) - floor
+
     def quadratic(self, fit: Fit) -> Quadratic:
         if fit.unlisted is None:
             return super().quadratic(fit)

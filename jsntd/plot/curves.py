@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CONVERGENCE_HEIGHT = 2.6
-_TITLES = ("objective (nats)", "relative residual", "relative change")
+_TITLES = ("objective (nats)", "relative residual", "relative change", "constraints' residuals")
 
 
 def _scale(axes: Any, values: np.ndarray) -> None:
@@ -28,11 +28,19 @@ def _scale(axes: Any, values: np.ndarray) -> None:
 
 
 def convergence(result: Result, *, figure: Any = None) -> "Figure":
-    """The objective, the residual and the relative change at each step of the final stage."""
+    """The objective, the residual and the relative change at each step of the final stage.
+
+    For `ADMM` a fourth panel has the primal and dual residuals.
+    """
     figure, steps = cv.canvas(figure, CONVERGENCE_HEIGHT), np.arange(1, result.n_iter + 1)
-    for axes, title, values in zip(figure.subplots(1, 3), _TITLES, result.history):
-        axes.plot(steps, values, color=cv.INK, marker="." if len(steps) < 50 else "")
-        _scale(axes, np.asarray(values))
+    panels = [[values] for values in result.history[:3]] + [list(result.history[3:])]
+    panels, marker = [curves for curves in panels if curves], "." if len(steps) < 50 else ""
+    for axes, title, curves in zip(figure.subplots(1, len(panels)), _TITLES, panels):
+        for values, colour in zip(curves, (cv.INK, cv.ZERO)):
+            axes.plot(steps, values, color=colour, marker=marker)
+        if len(curves) > 1:
+            axes.legend(["primal", "dual"], frameon=False, fontsize=8)
+        _scale(axes, np.asarray(curves))
         axes.set(xlabel="step", xlim=(0, len(steps) + 1))
         axes.locator_params(axis="x", integer=True, nbins=5)
         axes.set_title(title, loc="left", fontsize=10)

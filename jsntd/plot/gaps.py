@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jsntd.completion.complete import Completion
+from jsntd.completion.result import Completion
 from jsntd.io.labels import mode_names
 from jsntd.plot import canvas as cv
 from jsntd.plot import images
@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 _SERIES_HEIGHT = 2.4  # inches
 _DOTTED = 1500  # points, up to which each reading gets a dot
 _TICKS = 10
+
+
+def _arrays(done: Completion) -> list[np.ndarray]:
+    """In the model's shape, in which a vector is one column."""
+    return [array.reshape(done.model.shape) for array in done.arrays]
 
 
 def _telling(gaps: np.ndarray, count: int) -> np.ndarray:
@@ -62,12 +67,12 @@ def series(
         names = mode_names(model)
         raise ValueError(f"along is {along!r}; give different ones of {names}, or numbers")
     others = [mode for mode in range(len(shape)) if mode not in across]
-    tensors = [array.transpose(*others, *across) for array in done.arrays]
+    tensors = [array.transpose(*others, *across) for array in _arrays(done)]
     if at is None and others:
         gaps = tensors[-1].reshape(*tensors[-1].shape[: len(others)], -1)
         places = _telling(gaps, images.DEFAULT_COUNT)
     else:
-        places = images.choose_places(done.arrays.values, others, at)
+        places = images.choose_places(_arrays(done)[0], others, at)
     figure = cv.canvas(figure, _SERIES_HEIGHT * len(places) + 0.5)
     panels = figure.subplots(len(places), sharex=True, squeeze=False)[:, 0]
     for axes, place in zip(panels, places):
@@ -87,8 +92,9 @@ def series(
 def _colour_images(done: Completion) -> list[np.ndarray]:
     """The data, the filling and the intervals' mean width, of an image with three channels."""
     values, lower, upper, gaps = done.arrays
+    gaps = gaps | np.isnan(values)
     low, high = min(values[~gaps].min(), 0), values[~gaps].max()
-    shown = ((values - low) / (high - low or 1)).clip(0, 1)
+    shown = np.nan_to_num((values - low) / (high - low or 1)).clip(0, 1)
     width = (upper - lower).sum(2) / gaps.sum(2).clip(1)
     # A missing channel is dark, so that a pixel shows the ones it has; one with none is grey.
     seen = np.where(
@@ -109,7 +115,7 @@ def filling(
     `modes` and `at` choose the slices as in `slices`. Without them, a tensor of shape
     (height, width, 3) is shown as one colour image.
     """
-    model, (values, lower, upper, gaps) = done.model, done.arrays
+    model, (values, lower, upper, gaps) = done.model, _arrays(done)
     plane = images.choose_plane(model, modes)
     others = [mode for mode in range(values.ndim) if mode not in plane]
     rows: dict[tuple[int, ...], list[np.ndarray]]
@@ -131,13 +137,14 @@ def filling(
     }
     grid = figure.subplots(len(rows), 3, squeeze=False)
     for panels, (place, (seen, filled, widths)) in zip(grid, rows.items()):
-        norm = cv.matplotlib("colors").Normalize(filled.min(), filled.max())
+        norm = cv.matplotlib("colors").Normalize()
+        norm.autoscale(np.ma.masked_invalid(filled))
         panels[0].imshow(seen, colours, norm, **style)
         shown = panels[1].imshow(filled, colours, norm, **style)
         if filled.ndim == 2:
             figure.colorbar(shown, ax=panels[1], pad=0.02)
         # A few very wide intervals would leave the rest in the dark.
-        top = np.quantile(widths[widths > 0], 0.99) if widths.any() else 1
+        top = np.quantile(widths[widths > 0], 0.99) if (widths > 0).any() else 1
         shown = panels[2].imshow(widths, "magma", vmin=0, vmax=top, **style)
         figure.colorbar(shown, ax=panels[2], pad=0.02, extend="max")
         where = cv.place_name(model, others, np.array(place)) if place else ""

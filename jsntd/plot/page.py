@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jsntd.completion.complete import Completion
+from jsntd.completion.result import Completion
 from jsntd.fitting.result import Result
 from jsntd.plot import blocks, curves, gaps, images
 from jsntd.plot import canvas as cv

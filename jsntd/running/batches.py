@@ -18,7 +18,8 @@ from jsntd.running.mesh import Place, TrialRunner
 from jsntd.running.programs import Effort
 from jsntd.running.progress import Report
 from jsntd.running.runner import HostRunner
-from jsntd.tuning.search import Outcome, Plan, brief_outcome, run_fit
+from jsntd.tuning.search import Outcome, Plan, brief_outcome
+from jsntd.tuning.stages import run_fit
 
 _CPU_CHUNK = 2**17  # stored entries in one batch; more fall out of cache and run slower than a loop
 _CPU_THREADS = 8  # beyond that they wait for the interpreter's lock

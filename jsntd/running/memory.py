@@ -1,6 +1,7 @@
 """The memory that a job needs and the memory at hand, compared before anything is allocated."""
 
 import contextlib
+import ctypes
 import math
 import os
 from pathlib import Path
@@ -27,6 +28,12 @@ def _host_memory() -> float:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
     return min(limits)
+
+
+def release_freed() -> None:
+    """Hand freed memory back to the system, where glibc would keep it in each thread's arena."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def memory_limit(max_memory: float | None, *, on_device: bool) -> float:

@@ -69,8 +69,9 @@ def _specs(tree: Any, stored: PartitionSpec) -> Any:
 
     def spec(node: Any) -> Any:
         whole = jax.tree.map(lambda _: _WHOLE, node)
-        if isinstance(node, Observations) and node.precision is not None:
-            whole = replace(whole, precision=stored)
+        if isinstance(node, Observations):
+            given = [name for name in ("precision", "held") if getattr(node, name) is not None]
+            whole = replace(whole, **dict.fromkeys(given, stored))
         if isinstance(node, Listed):
             index = PartitionSpec(None, _AXIS)
             return replace(whole, values=stored, observed=stored, listed=stored, index=index)

@@ -56,8 +56,14 @@ def _with_totals(problem: Problem, state: State) -> State:
     return replace(state, scaled_core=core * jnp.where((gain > 0) & jnp.isfinite(gain), gain, 1))
 
 
-def _lag(problem: Problem, split: Split, trained: State) -> Array:
-    """The held-out score over that of main effects, added or multiplied, if it is clearly worse."""
+def _lag(problem: Problem, split: Split, trained: State, held_out: Array) -> Array:
+    """The score over that of main effects, added or multiplied, if it is clearly worse.
+
+    With nothing `held_out`, it is that of the entries which were fitted.
+    """
+    train = training(problem, split).data
+    zero_weight = None if split.zero_weight is None else jnp.where(held_out, split.zero_weight, 0)
+    split = split._replace(observed=split.observed & held_out, zero_weight=zero_weight)
     local, ours = local_terms(problem, trained), guess(problem, split, trained)
     slices = trained.inner.slices
     effects = local.baseline + slices.level * problem.data.spread(slices.levels, jnp.multiply)
@@ -74,7 +80,7 @@ def _lag(problem: Problem, split: Split, trained: State) -> Array:
     elif problem.noise.pole:
         rivals = [Guess(effects)]
     else:
-        added = problem.data.spread(sum_effects(training(problem, split).data), jnp.add)
+        added = problem.data.spread(sum_effects(train), jnp.add)
         rivals = [Guess(effects), Guess(added)]
     scores = [compare_guesses(problem, split, trained, ours, rival) for rival in rivals]
     loss, excess, error = map(jnp.stack, zip(*scores))
@@ -92,7 +98,8 @@ def conclude(
     """
     held, (last, trained) = jax.lax.stop_gradient(problem), jax.lax.stop_gradient((state, trained))
     split = draw_split(held, seed, wanted)
-    lag, (loss, excess, error) = _lag(held, split, trained), compare(held, split, last, trained)
+    lag = _lag(held, split, trained, wanted)
+    loss, excess, error = compare(held, split, last, trained)
     astray = (excess > _CLEARLY * error) & (loss > _ASTRAY * jnp.abs(loss - excess))
     kept = replace(
         state,

@@ -52,6 +52,8 @@ def draw_split(problem: Problem, seed: Array, wanted: Array) -> Split:
     blocks = [jax.lax.div(index, extent) for index, extent in zip(places, gaps.extent)]
     kept = data.observed & (scatter_uniform(seed, places, share.dtype) >= share * (1 - gaps.share))
     kept &= scatter_uniform(~seed, blocks, share.dtype) >= share * gaps.share
+    if data.held is not None:
+        kept = data.observed & ~(data.held & wanted)
     count = replace(data, observed=kept).count().clip(1)
     return Split(kept, count, None if data.zero_weight is None else 1 - share)
 

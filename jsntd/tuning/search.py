@@ -16,7 +16,7 @@ from jax import Array
 
 from jsntd.admm.baseline import fold_baseline, may_have_baseline
 from jsntd.admm.default import small, with_duals
-from jsntd.admm.problem import Choices, Problem, Settings
+from jsntd.admm.problem import Choices, Method, Problem, Settings
 from jsntd.admm.state import State, Status
 from jsntd.noise import Gaussian
 from jsntd.priors.rows import IF_EVIDENT
@@ -26,16 +26,17 @@ from jsntd.tuning.ending import conclude
 from jsntd.tuning.holdout import Split, compare, draw_split, training
 from jsntd.tuning.runner import Runner
 from jsntd.tuning.start import (
+    adopted,
+    feasible_start,
     find_scales,
     first_fit,
     made_feasible,
-    run_start,
+    opening,
     signed_problem,
     starts_signed,
     surveyed_state,
 )
 
-RIDGE = 0.25  # where the search starts, and the pure layer's default
 _FIRST, _EVEN, _RIDGE, _SPARSITY = range(4)
 _CORE = _SPARSITY + 3  # the phases between are further tries of the sparsity
 _DONE = _CORE + 1
@@ -262,6 +263,17 @@ def curbed(
     return Signed(state, run.fetch(search.chosen.ridge))
 
 
+def _shrunk(
+    run: Runner, problem: Problem, split: Split, train: Problem, state: State, wanted: Array
+) -> State:
+    """The start at its best ridge, for a method that has none.
+
+    Such a method leaves what the data do not decide as it finds it, however wild that is.
+    """
+    no, first = run.each(False), train.with_settings(ridge=Method.first_ridge, sparsity=0)
+    return _walk(run, problem, split, Choices(wanted, no, no, no, no), first, state).best
+
+
 def _resumed(
     run: Runner, problem: Problem, train: Problem, plan: Plan, given: Signed
 ) -> tuple[Problem, Signed]:
@@ -283,17 +295,17 @@ def _resumed(
 def _tune(run: Runner, problem: Problem, plan: Plan, given: Signed | None) -> Outcome:
     """The start and the search. With nothing held out, the search's stages have no steps."""
     wanted = holds_out(problem, plan)
-    if not problem.method.feasible or not run.any(wanted):
-        return Outcome(run_start(run, problem, plan.start_seed, True), problem.settings, None)
-    split = run(draw_split, problem, plan.split_seed, wanted)
+    if not run.any(wanted):
+        return Outcome(feasible_start(run, problem, plan.start_seed, True), problem.settings, None)
+    split = run(draw_split, begun := opening(problem), plan.split_seed, wanted)
     train = training(problem, split)
     if given is not None:
-        signed, given = _resumed(run, problem, train, plan, given)
+        signed, given = _resumed(run, begun, opening(train), plan, given)
     else:
-        state = first_fit(run, train, plan.start_seed, True)
+        state = first_fit(run, opening(train), plan.start_seed, True)
         if starts_signed(problem):
-            signed = signed_problem(run, train, state)
-            given = curbed(run, problem, split, signed, state, wanted)
+            signed = signed_problem(run, opening(train), state)
+            given = curbed(run, begun, split, signed, state, wanted)
     if given is not None:
         state = made_feasible(run, signed, *given)
         # Nonnegative blocks need less ridge than signed ones, but seldom less than a quarter.
@@ -301,13 +313,15 @@ def _tune(run: Runner, problem: Problem, plan: Plan, given: Signed | None) -> Ou
         train = train.with_settings(ridge=train.settings.ridge.clip(least))
     train = _briefly(train, _STAGE_ITER, wanted).with_settings(precision=_STAGE_PRECISION)
     choose = Choices(*(flag & wanted for flag in problem.choose))
-    search = _walk(run, problem, split, choose, train, state)
+    if given is not None and "ridge" not in problem.method.chooses:
+        state = _shrunk(run, begun, split, opening(train), state, wanted)
+    search = _walk(run, problem, split, choose, train, adopted(run, train, state))
     own = problem.settings
     settings = search.chosen._replace(precision=own.precision, max_iter=own.max_iter)
     return Outcome(search.best, settings, search.loss, small(search.best))
 
 
-def run_fit(run: Runner, problem: Problem, plan: Plan, given: Signed | None = None) -> Outcome:
+def tuned_fit(run: Runner, problem: Problem, plan: Plan, given: Signed | None) -> Outcome:
     """Start, tune, and finish on all entries. Only that last stage is differentiated.
 
     A signed fit that the rank search has `given` takes the place of the start.
@@ -319,8 +333,6 @@ def run_fit(run: Runner, problem: Problem, plan: Plan, given: Signed | None = No
         begun = begun._replace(settings=begun.settings._replace(ridge=ridge))
     problem = replace(problem, settings=begun.settings)
     state = run.stage("fitting", problem, begun.state)
-    if not problem.method.feasible:
-        return begun._replace(state=state)
     trained = small(state) if begun.trained is None else begun.trained
     ended, lag = run(
         conclude, problem, plan.split_seed, holds_out(problem, plan), small(state), trained

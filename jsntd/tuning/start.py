@@ -17,7 +17,7 @@ from jsntd.admm.baseline import may_have_baseline, signal_ranks
 from jsntd.admm.default import Default, small, with_duals
 from jsntd.admm.gauge import first_columns
 from jsntd.admm.likelihood import local_terms
-from jsntd.admm.problem import Bounds, Problem
+from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.data.observations import Observations
 from jsntd.pytrees import branch
@@ -152,25 +152,6 @@ def weighed_subspaces(run: Runner, problem: Problem, first: State) -> State:
     return with_duals(run.repeat(turn, start).found, first)
 
 
-def _in_own_units(problem: Problem) -> tuple[Problem, Array]:
-    size = problem.data.total(jnp.abs(problem.data.values)) / problem.count
-    size = jnp.where(size > 0, size, 1)
-    data = replace(problem.data, values=problem.data.values / size)
-    scaled = replace(problem, data=data, mean=problem.mean / size, start_core=None)
-    return replace(scaled, method=Default(), bounds=Bounds(), warm=False), size
-
-
-def _own_start(run: Runner, problem: Problem, seed: Array) -> State:
-    """Such a method takes the noise as known. If it is not, the default start estimates it."""
-    state = run(first_state, problem, seed)
-    if problem.noise.parameter is None or not run.any(problem.estimate_noise):
-        return state
-    plain, size = run(_in_own_units, problem)
-    found = find_subspaces(run, plain, run(first_state, plain, seed))
-    noise = problem.noise.at(found.parameter).in_units(1 / jnp.asarray(size))
-    return replace(state, scale=size * found.scale, parameter=jnp.asarray(noise.given))
-
-
 def signed_problem(run: Runner, problem: Problem, state: State) -> Problem:
     """The least-squares problem on which a signed fit goes on."""
     if problem.noise.robust:
@@ -199,12 +180,25 @@ def starts_signed(problem: Problem) -> bool:
     return not problem.warm and "core" not in problem.fixed
 
 
-def run_start(run: Runner, problem: Problem, seed: Array, adapt: bool = False) -> State:
+def opening(problem: Problem) -> Problem:
+    """The problem on which the start is made."""
+    return replace(problem, method=problem.method.starter())
+
+
+def _adopt(problem: Problem, state: State) -> State:
+    return problem.method.adopt(problem, state)
+
+
+def adopted(run: Runner, problem: Problem, state: State) -> State:
+    """A state of the `opening` as one of the problem's own method."""
+    method = problem.method
+    return state if method.starter() is method else run(_adopt, problem, state)
+
+
+def feasible_start(run: Runner, problem: Problem, seed: Array, adapt: bool = False) -> State:
     """A feasible state near a good fit, with nothing held out."""
-    if not problem.method.feasible:
-        return _own_start(run, problem, seed)
-    state = first_fit(run, problem, seed, adapt)
-    if not starts_signed(problem):
-        return state
-    signed = signed_problem(run, problem, state)
-    return made_feasible(run, signed, state, signed.settings.ridge)
+    state = first_fit(run, begun := opening(problem), seed, adapt)
+    if starts_signed(problem):
+        signed = signed_problem(run, begun, state)
+        state = made_feasible(run, signed, state, signed.settings.ridge)
+    return adopted(run, problem, state)

@@ -45,7 +45,8 @@ def test_kronecker_solve_and_relative_change():
     core, factors = blocks(rng, (5, 4, 6), (2, 3, 4))
     grams = [a.T @ a for a in factors]
     wanted = np.linalg.solve(kron(grams) + 0.3 * np.eye(24), core.ravel())
-    assert distance(jax.jit(tensor.kronecker_solve)(grams, 0.3, core).ravel(), wanted) < 1e-12
+    solve = jax.jit(lambda grams, shift, right: tensor.kronecker_solver(grams, shift)(right))
+    assert distance(solve(grams, 0.3, core).ravel(), wanted) < 1e-12
 
     old = jax.tree.map(np.float32, (core, factors))
     new = jax.tree.map(lambda a: np.float32(a + 1e-5 * rng.normal(size=a.shape)), old)
@@ -115,6 +116,13 @@ def test_rows_solve_signed_and_nonnegative_least_squares(size):
         signed, positive = (solve(grams, right, old, 0.0, flag, 0.0) for flag in (True, False))
         assert distance(signed.T, [np.linalg.lstsq(a, b)[0] for a, b in zip(z, y)]) < 1e-9
         assert distance(positive.T, [nnls(a, b)[0] for a, b in zip(z, y)]) < 1e-9
+
+
+def test_the_rows_of_a_long_mode_are_solved_in_chunks_as_they_are_alone():
+    z, y, grams, right = row_problems()
+    grams, right = (np.resize(a.T, (11_111, *a.shape[:-1])).T for a in (grams, right))
+    rows = jax.jit(solve_rows)(grams, right, np.ones_like(right), 0.0, False, 0.0)
+    assert distance(rows.T, np.resize([nnls(a, b)[0] for a, b in zip(z, y)], rows.T.shape)) < 1e-9
 
 
 def test_rows_solve_boxed_least_squares():

@@ -159,3 +159,14 @@ def test_a_state_warm_starts_a_problem_in_other_units(start, factor):
     again = jsntd.solve(jsntd.make_problem(factor * CASE.y, 2, sparsity=3.0), done)
     assert again.converged and again.iteration < 10
     assert distance(again.reconstruct(), factor * CASE.truth) < 1.5 * floor(CASE, 0.02)
+
+
+def test_a_column_that_fades_from_a_signed_fit_is_held_above_underflow():
+    problem = jsntd.make_problem(draw(rank=(1, 1, 1), density=1).y, 2)
+    problem = problem.with_settings(signed=True, rough=True, sparsity=0, ridge=2.0)
+    state, sizes = jsntd.init_state(problem), []
+    for _ in range(60):
+        state = jsntd.admm_step(problem, state)
+        sizes.append(np.linalg.norm(np.asarray(state.factors[0], float)[:, 1]))
+    assert sizes[-1] < 1e-3 * sizes[0]
+    assert min(sizes) > 1e-9  # whose fourth power float32 still holds

@@ -50,7 +50,6 @@ def test_ctrl_c_in_the_local_term_keeps_the_model(done):
     np.testing.assert_array_equal(stop.value.result.core, done.model.core)
 
 
-@pytest.mark.usefixtures("stand_in")
 def test_the_data_comes_back_in_its_container():
     coords = {"a": np.arange(MID[0]) * 10, "b": np.arange(MID[1]), "c": np.arange(MID[2]) / 2}
     array = xr.DataArray(CASE.y, coords, name="flow", attrs={"units": "l/s"})
@@ -64,7 +63,6 @@ def test_the_data_comes_back_in_its_container():
     assert jsntd.complete(CASE.y.astype(np.float32), 3).values.dtype == np.float32
 
 
-@pytest.mark.usefixtures("stand_in")
 def test_entries_are_filled_like_their_dense_tensor():
     entries = jsntd.Entries(np.argwhere(~GAPS)[::-1], CASE.y[~GAPS][::-1], MID)
     np.testing.assert_array_equal(
@@ -72,7 +70,6 @@ def test_entries_are_filled_like_their_dense_tensor():
     )
 
 
-@pytest.mark.usefixtures("stand_in")
 def test_without_gaps_the_data_comes_back_with_its_model():
     y = np.random.default_rng(2).normal(CASE.truth, 0.02)
     whole = jsntd.complete(y, 3)
@@ -81,15 +78,13 @@ def test_without_gaps_the_data_comes_back_with_its_model():
     assert whole.model.rank == MID_RANK and whole.held_out_error == pytest.approx(0.02, rel=0.1)
 
 
-@pytest.mark.usefixtures("stand_in")
 def test_a_bound_on_the_tensor_holds_for_the_filling():
     top = np.quantile(CASE.truth, 0.99)
     assert jsntd.complete(CASE.y, 3, bounds=top).values[GAPS].max() == pytest.approx(top)
 
 
-@pytest.mark.usefixtures("stand_in")
-def test_with_nothing_held_out_there_is_a_warning_and_no_nan():
-    with pytest.warns(UserWarning, match="held no entries out"):
+def test_with_too_few_readings_there_is_a_warning_and_no_nan():
+    with pytest.warns(UserWarning, match="only 3 readings"):
         tiny = jsntd.complete(np.array([[1.0, 2.0], [2.0, np.nan]]), 1)
     assert tiny.lower[1, 1] <= tiny.values[1, 1] <= tiny.upper[1, 1] < np.inf
 
@@ -104,6 +99,9 @@ def test_with_nothing_held_out_there_is_a_warning_and_no_nan():
         (CASE.y, {"noise": "cauchy"}, "poisson"),
         (CASE.y, {"noise": "poisson"}, "negative"),
         (CASE.y, {"mask": GAPS[0]}, "mask has shape"),
+        (CASE.y, {"where": np.ones(7, bool)}, "does not broadcast"),
+        (CASE.y, {"where": CASE.truth}, "boolean"),
+        *((CASE.y, {"max_gap": gap}, "number of steps") for gap in (-1, 1.5, "6h", "soon", True)),
         ("y.npy", {}, "jsntd.read"),
     ],
 )

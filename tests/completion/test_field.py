@@ -1,49 +1,43 @@
-"""The peers, the scores and the command that make the manual's table of real cases."""
+"""What the field learns, against covariances that are known."""
 
 import numpy as np
 import pytest
+from scipy.linalg import subspace_angles
 
-from experiments.field import __main__ as command
-from experiments.field import peers, scores
-from experiments.field.cases import CASES
-from experiments.field.tables import BEGIN, END
-from tests.cases import distance, draw
-
-
-def test_each_peer_restores_what_it_assumes():
-    case = draw(level=0, density=1)
-    gaps, line = np.isnan(case.y), np.einsum("i,j,k->ijk", *(a[:, 0] for a in case.factors))
-    assert distance(peers.main_effects(np.where(gaps, np.nan, line)), line) < 1e-6
-    assert distance(peers.lrtc_tnn(2000 * case.y), 2000 * case.truth) < 0.02
-    rows = np.array([[1, np.nan, np.nan, 7], [np.nan, 2, np.nan, 4]])
-    assert peers.interpolate_along(rows, 1).tolist() == [[1, 3, 5, 7], [2, 2, 3, 4]]
+import jsntd
+from tests.cases import MID
+from tests.completion.test_filling import hide
 
 
-def test_the_scores_of_a_case_done_by_hand():
-    estimate, truth, hidden = np.array([3.0, 2, 1, 9]), np.array([1.0, 0, 1, 5]), np.arange(4) < 3
-    assert scores.rmse(estimate, truth, hidden) == pytest.approx(np.sqrt(8 / 3))
-    assert scores.missed_precision(estimate, truth, hidden) == pytest.approx(1 - (1 + 2 / 3) / 2)
-    assert scores.deviance(estimate, truth, hidden) == pytest.approx(2 * (4 - np.log(3)) / 3)
+def learned(y, *rank):
+    return jsntd.complete(y, *rank)._posterior.learned["field"]
 
 
-def test_lrtc_tnn_gives_its_published_figures(real_data):
-    truth, hidden = CASES[0].load(real_data)
-    found = CASES[0].score(peers.lrtc_tnn(np.where(hidden, np.nan, truth)), truth, hidden)
-    assert found == pytest.approx([18.63, 24.95], abs=0.01)
+@pytest.fixture(scope="module")
+def loadings():
+    """A mode with three common factors, white noise, and the field that was learned from them."""
+    rng = np.random.default_rng(0)
+    common = np.linalg.qr(rng.normal(size=(MID[0], 3)))[0]
+    y = 10 + np.tensordot(common * [6, 5, 4], rng.normal(size=(3, *MID[1:])), 1)
+    return common, learned(hide(y + 0.2 * rng.normal(size=MID), rng)[0], 4), y.std()
 
 
-def test_a_run_goes_on_from_its_results_and_rewrites_the_page(tmp_path, monkeypatch, stand_in):
-    (tmp_path / "field").mkdir()
-    np.savez(tmp_path / "field/sugar.npz", x=draw(shape=(36, 32, 30), density=1).truth)
-    page, calls, complete = tmp_path / "page.md", [], command.run_complete
-    page.write_text(f"before\n{BEGIN}\nstale\n{END}\nafter\n")
-    monkeypatch.setattr(peers, "lrtc_tnn", lambda y, _: calls.append("peer") or np.ones(y.shape))
-    monkeypatch.setattr(command, "run_complete", lambda *a: calls.append("ours") or complete(*a))
-    line = [str(tmp_path), "sugar", "--out", str(tmp_path / "out"), "--manual", str(page)]
-    command.main(line)
-    text = page.read_text()
-    assert "| sugar random 90 |" in text and "stale" not in text and text.endswith("\nafter\n")
-    command.main(line)
-    (tmp_path / "out/complete-0.json").unlink()
-    command.main(line)
-    assert calls == 3 * ["peer"] + 2 * ["ours"] and page.read_text() == text
+def test_the_leading_vectors_of_a_mode_span_its_common_factors(loadings):
+    common, field, _ = loadings
+    assert subspace_angles(field.model.bases[0][:, :3], common).max() < 0.15
+
+
+def test_the_variance_left_beside_those_is_that_of_the_noise(loadings):
+    _, field, spread = loadings
+    spectrum = field.model.spectrum
+    beside = np.median(np.asarray(spectrum.signal())[8:]) + spectrum.noise
+    assert beside == pytest.approx(0.2**2 / (spread**2 + 0.2**2), rel=0.3)
+
+
+def test_a_long_mode_gets_no_matrix_and_a_peak_at_its_period():
+    rng, length, period = np.random.default_rng(1), 1024, 16
+    y = np.sin(2 * np.pi * np.arange(length) / period) + rng.normal(size=length)
+    field = learned(np.where(rng.random(length) < 0.2, np.nan, y)).model
+    assert field.bases == (None,)
+    peak = np.argmax(np.asarray(field.spectrum.signal())[8:]) + 8
+    assert abs(peak - 2 * length / period) <= 1

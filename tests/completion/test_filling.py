@@ -1,14 +1,13 @@
-"""The filling and its intervals around a stand-in model, against truths that are known."""
+"""The filling and its intervals on tensors, against truths that are known."""
 
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
 import jsntd
-from experiments.field.peers import interpolate_along, main_effects
+from experiments.field.peers import interpolate_along, main_effects, nearest_pixel
 from tests.cases import MID, mid
 
-pytestmark = pytest.mark.usefixtures("stand_in")
 LOW_RANK = mid(density=0.8).truth + 0.5
 
 
@@ -55,8 +54,7 @@ def test_residuals_that_go_together_are_used_in_any_order(shuffled):
     assert covered(done, readings, gaps) == pytest.approx(0.9, abs=0.03)
 
 
-def test_missing_fibres_are_covered(stand_in):
-    stand_in([0])
+def test_missing_fibres_are_covered():
     rng = np.random.default_rng(2)
     readings = rng.normal(LOW_RANK + 0.1 * ripples(rng, (2, 0, 0)), 0.01)
     y, gaps = hide(readings, rng, (1, *MID[1:]), 0.2)
@@ -89,15 +87,36 @@ def test_intervals_are_wider_in_a_noisy_slice_and_in_an_empty_one():
     assert np.nanmedian(width[5]) > 2.5 * np.nanmedian(width)
 
 
-def test_a_model_that_only_fits_noise_gives_way_to_main_effects():
+def test_gross_errors_do_not_drive_the_fills():
+    rng = np.random.default_rng(8)
+    spikes = 30 * rng.random(MID) * (rng.random(MID) < 0.02)
+    y, gaps = hide(rng.normal(LOW_RANK, 0.05) + spikes, rng)
+    assert rmse(jsntd.complete(y, 4).values, LOW_RANK, gaps) < 0.02
+
+
+def test_one_reading_is_the_fill_of_every_gap():
+    with pytest.warns(UserWarning, match="only 1 reading"):
+        done = jsntd.complete(np.array([np.nan, 3, np.nan]))
+    np.testing.assert_allclose(done.arrays[:3], 3)
+
+
+def test_far_too_high_a_rank_does_as_well_as_the_true_main_effects():
     rng = np.random.default_rng(5)
     truth = np.einsum("i,j,k->ijk", *(rng.uniform(1, 2, length) for length in MID))
     readings = rng.normal(truth, 1)
     y, gaps = hide(readings, rng)
     done = jsntd.complete(y, 12)
-    plain = rmse(main_effects(y), readings, gaps)
-    assert rmse(done.model.reconstruct(), readings, gaps) > 1.05 * plain
-    assert rmse(done.values, readings, gaps) < 1.005 * plain
+    assert rmse(done.values, readings, gaps) < 1.005 * rmse(main_effects(y), readings, gaps)
+
+
+def test_a_model_that_fits_badly_gives_way():
+    rng = np.random.default_rng(5)
+    readings = rng.normal(2 + 0.3 * ripples(rng, (2, 0, 0)), 0.01)
+    y, gaps = hide(readings, rng)
+    done = jsntd.complete(y, 1)
+    lines = rmse(interpolate_along(y, 0), readings, gaps)
+    assert rmse(done.model.reconstruct(), readings, gaps) > 1.5 * lines
+    assert rmse(done.values, readings, gaps) < lines
 
 
 @pytest.mark.parametrize("unit", [1e-25, 1e25])
@@ -134,3 +153,14 @@ def test_weights_set_the_width_in_a_gap():
     done = jsntd.complete(y, 4, weights=weights)
     for part in (weights == 1, weights == 16):
         assert covered(done, readings, gaps & part) == pytest.approx(0.9, abs=0.04)
+
+
+def test_clouds_are_filled_better_than_by_the_nearest_pixel_and_the_land_is_left():
+    rng, sea = np.random.default_rng(10), np.add.outer(*map(np.arange, MID[1:])) > 15
+    readings = rng.normal(20 + ripples(rng, (0.7, 3, 3)), 0.05)
+    clouds = sea & (ripples(rng, (0, 2.5, 2.5)) > 0.3)
+    done = jsntd.complete(y := np.where(sea & ~clouds, readings, np.nan), where=sea)
+    nearest = np.array([nearest_pixel(image) for image in y])
+    assert rmse(done.values, readings, clouds) < 0.6 * rmse(nearest, readings, clouds)
+    assert covered(done, readings, clouds) == pytest.approx(0.9, abs=0.04)
+    assert np.isnan(done.values[:, ~sea]).all() and np.array_equal(done.filled, clouds)

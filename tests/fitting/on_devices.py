@@ -8,10 +8,12 @@ import jax
 import numpy as np
 
 import jsntd
+from jsntd.completion.devices import Devices
 from jsntd.data.inputs import as_labelled
 from jsntd.fitting.jobs import Trial, prepare
 from jsntd.fitting.model import Model
 from jsntd.running import mesh as meshes
+from jsntd.running import programs
 from jsntd.tuning.runner import run_block
 from jsntd.tuning.start import first_state
 from tests.cases import distance, draw, entries_of
@@ -61,6 +63,26 @@ def already_sharded(mesh, axis, ambient):
     return {"gap": float(distance(found, wanted)), "share": share}
 
 
+def fillings(y, mesh):
+    """How far the sharded filling and its ends are from one device's, over the error to expect."""
+    sharded, alone = (jsntd.complete(y, 2, mesh=own) for own in (mesh, None))
+    apart = np.subtract(sharded.arrays[:3], alone.arrays[:3])[:, alone.filled]
+    return float(np.sqrt(np.mean(apart**2)) / alone.held_out_error)
+
+
+def fillings_on_four_devices():
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh, rng = jax.make_mesh((2, 2), ("a", "b")), np.random.default_rng(0)
+    table = rng.normal(size=(601, 5)).cumsum(0) + 3 * np.cos(np.arange(601) / 3)[:, None]
+    table[rng.random(table.shape) < 0.2] = np.nan
+    devices = Devices(table.shape, jax.sharding.Mesh(jax.devices(), "x"))
+    doubled = devices.run(lambda tensor: 2 * tensor, devices.put(table)).padded
+    return {
+        "gaps": [fillings(y, mesh) for y in (table, Y + 0.1 * rng.normal(size=SHAPE).cumsum(0))],
+        "share": max(own.data.size for own in doubled.addressable_shards) / table.size,
+    }
+
+
 def four_devices():
     jax.config.update("jax_num_cpu_devices", 4)
     explicit, automatic = jax.make_mesh((2, 2), ("a", "b")), jax.sharding.Mesh(jax.devices(), "x")
@@ -69,9 +91,11 @@ def four_devices():
     weights = np.linspace(1, 2, SHAPE[1])[:, None]
     with jax.set_mesh(explicit):
         dense = [jsntd.fit(uneven, 3, weights=weights, mesh=mesh) for mesh in (explicit, None)]
+    split = [jsntd.fit(Y, 2, method=jsntd.ADMM(), mesh=mesh) for mesh in (automatic, None)]
     assert np.allclose(*(result.slice_scales[1] for result in dense), rtol=0.01)
     return {
         "dense": float(distance(*(result.reconstruct() - 100 for result in dense))),
+        "admm": float(distance(*(result.reconstruct() for result in split))),
         "sharded": [
             already_sharded(explicit, ("a", "b"), True),
             already_sharded(explicit, ("a", "b"), False),
@@ -104,8 +128,10 @@ def one_of_two_processes(rank, port):
 
 
 if __name__ == "__main__":
-    print(
-        json.dumps(
-            one_of_two_processes(*map(int, sys.argv[1:])) if sys.argv[1:] else four_devices()
-        )
+    programs._CPU_OPTIONS.update(
+        dict.fromkeys(programs._CPU_OPTIONS, programs._CPU_OPTIONS["quick"])
     )
+    jobs = {"fit": four_devices, "complete": fillings_on_four_devices}
+    words = sys.argv[1:]
+    found = jobs[words[0]]() if words[0] in jobs else one_of_two_processes(*map(int, words))
+    print(json.dumps(found))

@@ -34,9 +34,15 @@ def gap(estimate, y):
     return distance(estimate, jsntd.fit(y, 2).reconstruct())
 
 
+def test_four_devices_fill_as_one_does():
+    (found,) = findings(launch("complete"))
+    assert max(found["gaps"]) < 0.02 and found["share"] < 0.26
+
+
 def test_four_devices_give_the_one_device_result_and_hold_only_their_share():
-    (found,) = findings(launch())
+    (found,) = findings(launch("fit"))
     assert max(found["dense"], gap(found["entries"], Y), *map(gap, found["trials"], STACK)) < 1e-3
+    assert found["admm"] < 1e-3
     assert all(pure["gap"] < 1e-3 and pure["share"] == 0.25 for pure in found["sharded"])
     for layout in found["layouts"]:
         assert layout["large"] >= 2

@@ -6,7 +6,7 @@ import pytest
 
 import jsntd
 from jsntd.data import gaps
-from jsntd.fitting.fit import fit_and_hold_out
+from jsntd.fitting.fit import Fitter
 from jsntd.priors import rows
 from jsntd.priors.slices import even_slices
 from tests.cases import MID, distance, entries_of, mid, product
@@ -99,10 +99,13 @@ def test_the_shape_of_the_gaps_is_read_from_the_mask(block):
 
 
 @pytest.mark.parametrize("form", [np.asarray, entries_of])
-def test_whole_fibres_are_held_out_where_whole_fibres_are_missing(form):
+def test_whole_fibres_are_held_out_where_whole_fibres_are_missing(form, monkeypatch):
     rng = np.random.default_rng(0)
     y = np.where(rng.random((MID[0], 1, MID[2])) < 0.4, mid(ratio=1.0).y, np.nan)
-    held = fit_and_hold_out(form(y), 3).held
+    fits, fit = [], Fitter.__call__
+    monkeypatch.setattr(Fitter, "__call__", lambda *a: fits.append(fit(*a)) or fits[-1])
+    jsntd.fit(form(y), 3, noise="auto")
+    held = fits[0].held
     if form is entries_of:
         held, listed = np.zeros(MID, bool), held
         held[~np.isnan(y)] = listed

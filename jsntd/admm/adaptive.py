@@ -1,0 +1,206 @@
+"""The paper's splitting, with penalties that set themselves."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jsntd.admm.baseline import update_baseline
+from jsntd.admm.copies import Block, Terms, next_core, next_factor
+from jsntd.admm.default import Default, Inner
+from jsntd.admm.likelihood import local_terms, misfit_of, split_ceiling, view
+from jsntd.admm.metric import Blocks, Surrogate
+from jsntd.admm.problem import Method, Misfit, Problem
+from jsntd.admm.splitting import ascend, next_estimate
+from jsntd.admm.state import SplitHistory, State
+from jsntd.admm.target import Target
+from jsntd.priors.shrinkage import no_shrinkage
+from jsntd.pytrees import select, tag
+from jsntd.tensor import divide, relative_change, stack
+
+_MET = 5e-4  # the largest primal residual at which the constraints count as met
+_GROWTH = 1.05, 1.1  # in a step, of the entries' penalty and of the blocks'
+_STIFFEST = 1e4
+_ASCENT = 2.0  # the curvature ratio from which on a step raises the target
+_EASING = 0.8  # the most that the margin falls in a step
+_PROBE = 100.0  # times the penalty: a prox so stiff moves along the loss's slope
+
+
+class Split(NamedTuple):
+    """What `ADMM` carries beside the entries' multiplier. The state's blocks are the copies.
+
+    Attributes:
+        duals: the multipliers of the core and the factors.
+        penalties: (2,): the entries' over their Fisher information, and the blocks'.
+        primal: (2,): the relative distance of the split entries from the Tucker tensor, and that
+            of the free blocks' tensor.
+        margin: see `Surrogate`.
+        refused: whether the last step was undone.
+    """
+
+    duals: Blocks
+    penalties: Array
+    primal: Array
+    margin: Array
+    refused: Array
+
+
+def _with_errors(problem: Problem, inner: Inner, surrogate: Surrogate, scales: Array) -> Inner:
+    """Record the blocks' statistical errors, for the stopping rule and the choice of sparsity.
+
+    `scales` are the inverse standard errors under the penalty, which overstates the information.
+    """
+    weights, excess = stack(surrogate.weights), inner.split.penalties[0]
+    lengths = problem.data.true_lengths().astype(weights.dtype)[:, None]
+    usual = weights.sum(1, keepdims=True) / lengths
+    variances = divide(jnp.full_like(scales, excess), scales**2 * usual)
+    shrinkage = inner.shrinkage._replace(
+        covariance=jax.vmap(jnp.diag)(variances),
+        decided=jnp.sum(variances > 0, 1, dtype=weights.dtype),
+    )
+    return inner._replace(
+        shrinkage=shrinkage,
+        row_weights=divide(weights, usual),
+        information=surrogate.size() / excess,
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ADMM(Default):
+    """Pass as `method=` for the paper's splitting, made to converge with nothing to set.
+
+    The likelihood enters by its prox, the zeros by the l0 prox and the bounds by projection, each
+    with a multiplier. The result is the feasible blocks.
+    """
+
+    _tag: str = tag("ADMM")
+
+    first_ridge, chooses = 0.0, Default.chooses - {"ridge"}
+
+    def require(self, feature: str) -> None:
+        if feature in ("ridge", "smooth", "l1 penalty", "derivative"):
+            raise ValueError(f"ADMM has no {feature}; leave it out, or use the default method")
+
+    def copies(self, multipliers: int) -> int:
+        return super().copies(1)
+
+    def starter(self) -> Method:
+        return Default()
+
+    def adopt(self, problem: Problem, state: State) -> State:
+        """Zero multipliers, and no priors."""
+        core, factors, zero = state.scaled_core, state.factors, 0 * state.scale
+        two = jnp.zeros(2, core.dtype)
+        split = Split(optax.tree.zeros_like((core, factors)), two + 1, two, zero + 1, zero > 0)
+        flat = no_shrinkage(core, factors)._replace(freedom=state.inner.shrinkage.freedom)
+        dual = jnp.zeros_like(problem.data.values)
+        inner = state.inner._replace(dual=dual, shrinkage=flat, split=split)
+        records = jnp.zeros((len(SplitHistory._fields), problem.capacity), core.dtype)
+        return replace(state, inner=inner, records=records)
+
+    def update_estimate(self, problem: Problem, state: State) -> tuple[State, Target, Misfit]:
+        """The prox and the multiplier of x = t, for the Tucker tensor t.
+
+        Each entry's penalty is a multiple of its Fisher information. A stage starts with the
+        multiple 1, and with the loss's slope as the multiplier.
+        """
+        data, inner, local = problem.data, state.inner, local_terms(problem, state)
+        fit = replace(view(problem, state, local), dual=None)
+        step = problem.noise.quadratic(fit)
+        noise = problem.noise.working(fit.estimate, step.parameter)
+        penalties = jnp.where(fit.first, 1, inner.split.penalties)
+        penalty = penalties[0] * fit.trust * noise.information(fit, step)
+        stiff = penalty * jnp.where(fit.first, _PROBE, 1)
+        dual = jnp.where(fit.first, 0, fit.capped(inner.dual, penalty))
+        nats = noise.nats(fit.unit) * noise.weigh(local.root)
+        prox = functools.partial(noise.floored_prox, fit)
+        estimate = next_estimate(prox, data, fit.mean - dual / stiff, nats / stiff)
+        dual = jnp.where(data.observed, ascend(dual, stiff, estimate, fit.mean), 0)
+
+        weight = jnp.where(data.observed, penalty, 0)
+        pull = jnp.where(data.observed, weight * (estimate - local.baseline) + dual, 0)
+        zeros = step.zeros and optax.tree.scale(step.gain, step.zeros)
+        target = Target(data, 1 / step.dispersion, weight, pull, zeros, step.dispersion)
+        apart = data.total(fit.trust * (estimate - fit.mean) ** 2)
+        if problem.bounds.tensor is not None:
+            target, ceiling_dual = split_ceiling(problem, state, target)
+            apart += data.gather(jnp.sum((ceiling_dual - inner.ceiling_dual) ** 2))
+            inner = inner._replace(ceiling_dual=ceiling_dual)
+        size = data.total(fit.trust * (fit.mean - local.baseline) ** 2)
+        primal = inner.split.primal.at[0].set(jnp.sqrt(divide(apart, size)))
+        split = inner.split._replace(penalties=penalties, primal=primal)
+        inner = inner._replace(dual=dual, dispersion=step.dispersion, split=split)
+        state = replace(state, scale=step.scale, parameter=step.parameter, inner=inner)
+        return state, target, misfit_of(problem, fit, step)
+
+    def _blocks(
+        self, problem: Problem, state: State, surrogate: Surrogate
+    ) -> tuple[list[Block], list[Array]]:
+        """The core and the factors, and the inverse standard errors of each factor's columns."""
+        (core, factors), split, bounds = surrogate.at, state.inner.split, problem.bounds
+        settings, dispersion, blocks, scales = problem.settings, state.inner.dispersion, [], []
+        # One bound alone can always be met by moving scale between the core and the factors.
+        boxed = bounds.factors is not None and (bounds.core is not None or "core" in problem.fixed)
+        for mode, (factor, dual) in enumerate(zip(factors, split.duals[1])):
+            upper = bounds.factors[mode] if boxed else None
+            terms = Terms(split.penalties[1], settings.sparsity[mode] / dispersion, upper)
+            block, scale = next_factor(surrogate, core, factors, mode, dual, terms)
+            blocks.append(Block(factor, factor, dual) if mode in problem.fixed else block)
+            scales.append(scale)
+            factors = (*factors[:mode], blocks[-1].copy, *factors[mode + 1 :])
+        if "core" in problem.fixed:
+            return [Block(core, core, split.duals[0]), *blocks], scales
+        upper = bounds.core if boxed else None
+        terms = Terms(split.penalties[1], settings.core_sparsity / dispersion, upper)
+        return [next_core(surrogate, core, factors, split.duals[0], terms), *blocks], scales
+
+    def update_blocks(self, problem: Problem, state: State, target: Target) -> State:
+        """Each block against its copy. A step that does harm is undone, and the next is stiffer."""
+        split, old = state.inner.split, (state.scaled_core, state.factors)
+        surrogate = Surrogate.of(target, old, problem.data.model(*old), split.margin)
+        blocks, scales = self._blocks(problem, state, surrogate)
+        free, copy, duals = ((core, tuple(rest)) for core, *rest in zip(*blocks))
+        rise, ratio = surrogate.review(*copy)
+        # Columns that are alike can each pass for noise, and be emptied together.
+        rise += (problem.price(*copy) - problem.price(*old)) / state.inner.dispersion
+        emptied = rise > problem.unknowns
+        refused = emptied | (ratio > _ASCENT)
+        (core, factors), duals = select(refused, (old, split.duals), (copy, duals))
+        split = split._replace(
+            duals=duals,
+            penalties=split.penalties.at[1].multiply(jnp.where(emptied, 2, 1)),
+            primal=split.primal.at[1].set(relative_change(*copy, *free)),
+            margin=jnp.maximum(split.margin * jnp.maximum(ratio, _EASING), 1),
+            refused=refused,
+        )
+        inner = _with_errors(problem, state.inner._replace(split=split), surrogate, stack(scales))
+        new = replace(state, scaled_core=core, factors=factors, inner=inner)
+        return update_baseline(problem, new, target)
+
+    def measure_change(self, problem: Problem, old: State, new: State) -> tuple[Array, Array]:
+        """No change is small enough until the constraints are met."""
+        (change, tolerance), split = super().measure_change(problem, old, new), new.inner.split
+        met = (split.primal.max() <= jnp.minimum(tolerance, _MET)) & ~split.refused
+        return change, jnp.where(met, tolerance, -1)
+
+    def update_constraints(self, problem: Problem, state: State) -> State:
+        """Raise the penalty of each constraint that is not met, and rescale the columns."""
+        split = state.inner.split
+        least = jnp.minimum(self.tolerance(problem, state), _MET)
+        # A residual below the last change only trails it, and more penalty would slow both.
+        apart = split.primal > jnp.maximum(
+            least, jnp.stack([state.change, state.change.clip(0, _MET)])
+        )
+        raised = split.penalties * jnp.array(_GROWTH, least.dtype)
+        penalties = jnp.where(apart & (raised < _STIFFEST), raised, split.penalties)
+        inner = state.inner._replace(split=split._replace(penalties=penalties))
+        return super().update_constraints(problem, replace(state, inner=inner))
+
+    def residuals(self, state: State, change: Array) -> tuple[Array, ...]:
+        split = state.inner.split
+        return split.primal.max(), change * split.penalties[0] * split.margin

@@ -1,0 +1,1 @@
+"""The candidates of the mixture. Each follows `protocol.Filler`."""

@@ -1,0 +1,77 @@
+"""What a filler is given, and what it gives back."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+
+from jsntd.completion.axes import Axes
+from jsntd.completion.devices import Devices
+from jsntd.completion.variables import Variables
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all fillers and all folds share.
+
+    Attributes:
+        times: the place of each slice along time, in usual steps from the first.
+        ordered: for each mode, whether neighbours are more alike than distant slices.
+        count: the number of readings.
+        seed: for whatever is drawn at random.
+    """
+
+    devices: Devices
+    axes: Axes
+    variables: Variables
+    times: np.ndarray
+    ordered: tuple[bool, ...]
+    count: int
+    seed: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.devices.shape
+
+
+class View(NamedTuple):
+    """The data as a filler may see it, on the devices.
+
+    Attributes:
+        values: standardised, and zero where not `seen`.
+        wanted: the entries whose estimates will be used.
+        precision: None, or each entry's weight over the usual one.
+    """
+
+    values: Array
+    seen: Array
+    wanted: Array
+    precision: Array | None
+
+
+class Held(NamedTuple):
+    """On the host: the readings that a view lacks, and the standardised data.
+
+    A filler may look at them only to decide how far to go.
+    """
+
+    marks: np.ndarray
+    data: np.ndarray
+
+
+class Fill(NamedTuple):
+    """A standardised estimate at the unseen entries, and what was learned to make it."""
+
+    values: Array
+    learned: Any = None
+
+
+class Filler(Protocol):
+    """A candidate of the mixture."""
+
+    def __call__(self, view: View, held: Held | None) -> Fill:
+        """Estimate from a view that lacks the `held` readings.
+
+        With None it lacks none, and the filler may go on from its last call.
+        """

@@ -1,0 +1,97 @@
+"""The order of the work, and how much of it goes into the Tucker model."""
+
+from jsntd.completion.fillers.tucker import BriefTucker, Request, TunedTucker
+from jsntd.completion.filling import NAMES, Data, Filled, Filling
+from jsntd.completion.learning import Score
+from jsntd.completion.mixture import Mixture
+from jsntd.completion.protocol import Setting
+from jsntd.fitting.reports import Interrupted
+from jsntd.fitting.result import Result
+from jsntd.fitting.warning import deferred_warnings
+from jsntd.noise.choice import has_gross_errors
+
+_TUCKER = NAMES.index("Tucker")
+_LAST = slice(-1, None)  # a tuned model is dear, so only one fold tries it
+_RULING = 0.8  # the brief model's mean weight, from which on a tuned one is worth its time
+
+
+def _with_tuned(filling: Filling) -> Mixture:
+    """The mixture or, if that is mostly the tuned model and not clearly better, the model alone.
+
+    On a low-rank tensor its own error is far below the noise, and so below that of learned weights.
+    """
+    if (mixed := filling.mix()).shares[_TUCKER] < 0.5:
+        return mixed
+    alone = filling.mix(only="Tucker")
+    return mixed if filling.score(mixed).beats(filling.score(alone)) else alone
+
+
+def _steered(filling: Filling, request: Request) -> tuple[Result, Mixture]:
+    """With the model that `fit` would make."""
+    tuned = TunedTucker(filling.setting, request)
+    filling.judge(most_folds=1)
+    if not request.trial.model.updates.chooses:  # `Paper` holds nothing out, so cannot be judged
+        return tuned.fit(None).result, filling.mix()
+    filling.add("Tucker", tuned)
+    return tuned.fit(None).result, _with_tuned(filling)
+
+
+def _grown(filling: Filling, request: Request, brief: BriefTucker) -> tuple[BriefTucker, Mixture]:
+    """Double the brief model's rank while it is the best filler and the filling gains."""
+    mixed = filling.mix()
+    while mixed.design.reference == _TUCKER and mixed.shares[_TUCKER] <= _RULING:
+        if (larger := brief.doubled(request)) is None:
+            break
+        before = filling.score(mixed)
+        filling.add("Tucker", larger)
+        if not filling.score(tried := filling.mix()).beats(before):
+            filling.add("Tucker", brief)
+            break
+        brief, mixed = larger, tried
+    return brief, mixed
+
+
+def _unsteered(filling: Filling, request: Request, brief: BriefTucker) -> tuple[Result, Mixture]:
+    """With a brief model, or with a tuned one if that rules or least squares is of no use."""
+    filling.judge()
+    brief, mixed = _grown(filling, request, brief)
+    score = filling.score(mixed)
+    # Beside the small errors of many exact zeros, as of rain, any other would seem gross.
+    nonzero = filling.held_values() != 0
+    errors = (score.errors / score.sizes)[nonzero]
+    gross = not brief.job.problem.noise.discrete and nonzero.any() and has_gross_errors(errors)
+    if mixed.shares[_TUCKER] > _RULING or gross:
+        last = filling.folds[-1]
+        sizes = score.sizes[-len(last.readings) :]
+        before = Score(last.readings - last.rows.fills[_TUCKER], sizes, last.worth)
+        with deferred_warnings():
+            filling.add("Tucker", tuned := TunedTucker(filling.setting, request), _LAST)
+        after = before._replace(errors=last.readings - last.rows.fills[_TUCKER])
+        if after.beats(before):  # else the brief model's errors can stand in for its own
+            filling.keep_last_fold()
+        if after.matches(before):
+            return tuned.fit(None).result, _with_tuned(filling)
+        filling.add("Tucker", brief, _LAST)
+    filling.settle("Tucker")
+    return brief.model, mixed
+
+
+def fill(setting: Setting, data: Data, request: Request, level: float) -> tuple[Result, Filled]:
+    """The Tucker model and the filling."""
+    if request.steered:
+        request.check()
+        model, mixed = _steered(filling := Filling(setting, data), request)
+    else:
+        brief = BriefTucker(setting, request)
+        try:
+            filling = Filling(setting, data, {"Tucker": brief})
+            model, mixed = _unsteered(filling, request, brief)
+        except KeyboardInterrupt as stop:
+            if not isinstance(stop, Interrupted):
+                brief.hand_over()
+            raise
+        del brief
+    try:
+        return model, filling.finish(mixed, level)
+    except KeyboardInterrupt:
+        raise Interrupted(model) from None

@@ -1,0 +1,116 @@
+"""Each variable's units and range, and the values in it that are no readings."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jsntd.completion.axes import Axes
+from jsntd.completion.survey import Survey
+
+_AT_LIMIT = 0.02  # of the readings: an extreme that so many reach is a limit, as of a sensor
+_FAR = 10.0  # standard deviations of the rest, between it and a value that repeats
+_FAR_ALONE = 100.0  # ranges of the rest, for a value that occurs once
+_KINDS_OF_CODE = 4  # the most rounds of looking for a further one
+
+
+class Variables(NamedTuple):
+    """Arrays that broadcast to the data, with one item for each variable.
+
+    Attributes:
+        centre, unit: the mean and the standard deviation; the fillers see (y - centre) / unit.
+        power: of the transform that evens out the variance.
+        low, high: the limits of a reading, which may be infinite.
+        least, most: the extremes of the readings.
+        whole: whether all are whole numbers.
+        readings: their number.
+    """
+
+    centre: np.ndarray
+    unit: np.ndarray
+    power: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+    whole: np.ndarray
+    readings: np.ndarray
+
+    def standardised(self, values: np.ndarray) -> np.ndarray:
+        """In float32. The centre goes first, so that a large one costs no digits."""
+        return ((values - self.centre) / self.unit).astype(np.float32)
+
+
+class _Moments(NamedTuple):
+    readings: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+    mean: np.ndarray
+    spread: np.ndarray
+
+
+def _extremes(values: np.ndarray, among: np.ndarray, modes: tuple[int, ...]) -> list[np.ndarray]:
+    return [
+        pick(np.where(among, values, empty), modes, keepdims=True).astype(float)
+        for pick, empty in ((np.min, np.inf), (np.max, -np.inf))
+    ]
+
+
+def _moments(values: np.ndarray, among: np.ndarray, modes: tuple[int, ...]) -> _Moments:
+    """Of the marked values of each variable. They are scaled first, so no square overflows."""
+    count = among.sum(modes, keepdims=True)
+    least, most = (np.where(count > 0, end, 0) for end in _extremes(values, among, modes))
+    width = np.where(most > least, most - least, 1)
+    shares = (np.where(among, values, least) - least) / width
+    mean = shares.sum(modes, keepdims=True) / count.clip(1)
+    square = np.square(shares, out=shares).sum(modes, keepdims=True) / count.clip(1)
+    spread = width * np.sqrt((square - mean**2).clip(0))
+    return _Moments(count, least, most, least + width * mean, spread)
+
+
+def _far_extremes(values: np.ndarray, observed: np.ndarray, modes: tuple[int, ...]) -> np.ndarray:
+    """Marks each variable's extremes, where they are one of the values that lie far out in any."""
+    ends = _extremes(values, observed, modes)
+    at_ends = [observed & (values == end) for end in ends]
+    rest = _moments(values, observed & ~at_ends[0] & ~at_ends[1], modes)
+    width, codes = rest.most - rest.least, []
+    for end, at_end, gap in zip(ends, at_ends, (rest.least - ends[0], ends[1] - rest.most)):
+        far = (width > 0) & (end != 0) & (gap > np.maximum(_FAR * rest.spread, width))
+        for value in np.unique(end[far]):
+            repeats = at_end.sum(modes, keepdims=True)[end == value].sum() > 1
+            if repeats or (gap > _FAR_ALONE * width)[far & (end == value)].any():
+                codes.append(value)
+    return (at_ends[0] & np.isin(ends[0], codes)) | (at_ends[1] & np.isin(ends[1], codes))
+
+
+def find_sentinels(values: np.ndarray, observed: np.ndarray, axes: Axes) -> np.ndarray:
+    """Marks values such as -9999, which lie far outside the rest. Zero is always a reading."""
+    found = np.zeros_like(observed)
+    for _ in range(_KINDS_OF_CODE):
+        more = _far_extremes(values, observed & ~found, axes.within(values.ndim))
+        if not more.any():
+            break
+        found |= more
+    return found
+
+
+def describe(survey: Survey, axes: Axes, bound: float) -> Variables:
+    """The variables of the surveyed tensor. One with no reading is taken to be like any other."""
+    values, observed = survey.tensor, survey.observed
+    modes = axes.within(values.ndim)
+    count, least, most, mean, spread = _moments(values, observed, modes)
+    seen = count > 0
+    least, most = np.where(seen, least, least[seen].min()), np.where(seen, most, most[seen].max())
+    mean, spread = (np.where(seen, own, np.median(own[seen])) for own in (mean, spread))
+    whole = (~observed | (values == values.round())).all(modes, keepdims=True) & seen
+
+    def is_limit(end: np.ndarray) -> np.ndarray:
+        reached = (observed & (values == end)).sum(modes, keepdims=True)
+        binary = whole & (least == 0) & (most == 1)
+        return binary | ((reached > 1) & (reached >= _AT_LIMIT * count))
+
+    low = np.where(is_limit(least), least, np.where(least >= 0, 0, -np.inf))
+    high = np.minimum(np.where(is_limit(most), most, np.inf), bound)
+    power = survey.powers(axes.time, axes.variables).reshape(count.shape)
+    power = np.where((least >= 0) & (mean > 0), power, 1)
+    unit = np.where(spread > 0, spread, np.where(mean != 0, np.abs(mean), 1))
+    return Variables(mean, unit, power, np.minimum(low, high), high, least, most, whole, count)
