@@ -75,6 +75,7 @@ def score(case: Case, method: str, seed: int, data: Path | None) -> dict[str, An
         return row | {"error": min(relative_error(found, tensor, scored) for found in tries)}
     result = jsntd.fit(y, rank, noise=case.noise, method=jsntd.ADMM() if method == "admm" else None)
     row["error"] = relative_error(result.reconstruct(), tensor, scored)
+    row["infeasibility"] = float(result.infeasibility)
     if known and case.figure:
         least = floor(known.core, known.factors, case.figure.noise(case.noise), case.ratio)
         f1 = support_f1(result.factors, [np.asarray(a) for a in known.factors])
@@ -92,8 +93,8 @@ def table(chosen: list[Case], rows: list[dict[str, Any]]) -> str:
 
     lines = [
         "| Case | Seeds | jsntd | Floor | Over floor | Worst seed | Support F1 |"
-        " `ADMM` | Over floor | Support F1 | TensorLy | Its seeds |",
-        "|---" * 12 + "|",
+        " `ADMM` | Over floor | Support F1 | Infeasibility | TensorLy | Its seeds |",
+        "|---" * 13 + "|",
     ]
     for case in chosen:
         cells = [
@@ -107,6 +108,7 @@ def table(chosen: list[Case], rows: list[dict[str, Any]]) -> str:
             cell(case, "admm", "error", "#.3g"),
             cell(case, "admm", "over_floor", ".2f"),
             cell(case, "admm", "f1", ".2f"),
+            cell(case, "admm", "infeasibility", ".0e", max),
             cell(case, "tensorly", "error", "#.3g"),
             cell(case, "tensorly", "seed", "d", len),
         ]
