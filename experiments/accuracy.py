@@ -75,7 +75,7 @@ def score(case: Case, method: str, seed: int, data: Path | None) -> dict[str, An
         return row | {"error": min(relative_error(found, tensor, scored) for found in tries)}
     result = jsntd.fit(y, rank, noise=case.noise, method=jsntd.ADMM() if method == "admm" else None)
     row["error"] = relative_error(result.reconstruct(), tensor, scored)
-    row["infeasibility"] = float(result.infeasibility)
+    row["infeasibility"] = result.infeasibility
     if known and case.figure:
         least = floor(known.core, known.factors, case.figure.noise(case.noise), case.ratio)
         f1 = support_f1(result.factors, [np.asarray(a) for a in known.factors])
