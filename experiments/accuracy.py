@@ -48,7 +48,7 @@ def cases(data: Path | None) -> Iterator[Case]:
         yield Case("Amino acids", "gaussian", 0.1, 3, 3, file="claus.mat", rank=(3, 3, 3))
 
 
-def _draw(case: Case, seed: int, data: Any) -> tuple[np.ndarray, np.ndarray, Any, Synthetic | None]:
+def draw(case: Case, seed: int, data: Any) -> tuple[np.ndarray, np.ndarray, Any, Synthetic | None]:
     """The observations, the truth, the entries that are scored, and the true blocks if any."""
     if case.figure is None:
         measured = np.asarray(jsntd.read(data / case.file))
@@ -67,7 +67,7 @@ def _draw(case: Case, seed: int, data: Any) -> tuple[np.ndarray, np.ndarray, Any
 
 def score(case: Case, method: str, seed: int, data: Path | None) -> dict[str, Any]:
     """One row: one method on one draw of one case."""
-    y, tensor, scored, known = _draw(case, seed, data)
+    y, tensor, scored, known = draw(case, seed, data)
     rank = case.figure.rank if case.figure else case.rank
     row: dict[str, Any] = {"case": case.name, "method": method, "seed": seed}
     if method == "tensorly":  # it is given the better of two settings, by the truth

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jsntd import sources  # noqa: F401 (it notes the files' state before any other is read)
+
 if TYPE_CHECKING:
     from jsntd.admm.adaptive import ADMM as ADMM
     from jsntd.admm.paper import Paper as Paper

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+_drafts: set[Path] = set()
+
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
     """The file that `path` names, through any links, or an `OSError` if it cannot be written."""
@@ -48,7 +50,7 @@ def _failed(path: str | os.PathLike[str], error: OSError) -> OSError:
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A stream whose bytes become the file at `path` once the block ends without an error."""
     target = check_writable(path)
-    draft = _draft(target)
+    _drafts.add(draft := _draft(target))
     try:
         with draft.open("xb") as stream:
             with contextlib.suppress(OSError):  # no older file, or a disk without permissions
@@ -61,3 +63,11 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise _failed(path, error) from error
     finally:
         draft.unlink(missing_ok=True)
+        _drafts.discard(draft)
+
+
+def remove_drafts() -> None:
+    """Remove the files that are still being written, for a process that ends without unwinding."""
+    for draft in list(_drafts):
+        with contextlib.suppress(OSError):
+            draft.unlink()

@@ -1,7 +1,7 @@
 """Small tools for the pytrees that every layer passes around."""
 
-from collections.abc import Sequence
-from dataclasses import field
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import field, fields
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -19,12 +19,30 @@ def static(default: object = None) -> Any:
     return field(default=default, metadata={"static": True})
 
 
-def tag(name: str) -> Any:
-    """A field that sets a dataclass's tree structure apart from others with the same fields.
+def pytree(cls: type[Tree]) -> type[Tree]:
+    """Register a dataclass under a tree structure that is its own.
 
-    JAX compares those as equal, and `jit` may then run one's program for the other.
+    `jax.tree_util.register_dataclass` gives classes with the same fields equal structures, and
+    `jit` may then run one's program for the other.
     """
-    return field(default=name, repr=False, kw_only=True, metadata={"static": True})
+    own = fields(cls)  # type: ignore[arg-type]
+    leaves = [entry.name for entry in own if not entry.metadata.get("static")]
+    constants = [entry.name for entry in own if entry.metadata.get("static")]
+    keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+
+    def flatten(node: Tree) -> tuple[list[object], tuple[Hashable, ...]]:
+        held = (getattr(node, name) for name in constants)
+        return [getattr(node, name) for name in leaves], (cls.__qualname__, *held)
+
+    def flatten_with_keys(node: Tree) -> tuple[list[tuple[Any, object]], tuple[Hashable, ...]]:
+        children, structure = flatten(node)
+        return list(zip(keys, children)), structure
+
+    def unflatten(structure: Any, children: Iterable[object]) -> Tree:
+        return bare_instance(cls, **dict(zip([*constants, *leaves], [*structure[1:], *children])))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
 
 
 def traced(*values: object) -> bool:
@@ -63,9 +81,9 @@ def lane(tree: Tree, number: int) -> Tree:
     return jax.tree.map(lambda leaf: leaf[number], tree)
 
 
-def bare_instance(cls: type[Tree], **fields: object) -> Tree:
+def bare_instance(cls: type[Tree], **values: object) -> Tree:
     """An instance whose checks have not run: they would refuse JAX's placeholders."""
     instance = object.__new__(cls)
-    for name, value in fields.items():
+    for name, value in values.items():
         object.__setattr__(instance, name, value)
     return instance

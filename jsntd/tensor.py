@@ -67,14 +67,14 @@ def contract(tensor: Array, factors: Sequence[Array], skip: int | None = None) -
     The one large product is over an outer mode, so it needs no transpose. Every `skip` but 0
     starts with the same products, which the compiler then computes once.
     """
-    transposed = [factor.T for factor in factors]
+    # Folded into the product, a factor's transpose would put it on XLA's slow CPU kernel.
+    transposed = [jax.lax.optimization_barrier(factor.T) for factor in factors]
     if skip is None and all(len(factor) == factor.shape[1] for factor in factors):
         return tucker(tensor, transposed)
     leading = tensor.ndim if skip is None else skip
     for mode in range(leading):
         tensor = mode_product(tensor, transposed[mode], mode)
-    # Folded into the product, a factor's transpose would put it on XLA's slow CPU kernel.
-    trailing = jax.lax.optimization_barrier(transposed[leading + 1 :])
+    trailing = transposed[leading + 1 :]
     order = np.roll(np.arange(tensor.ndim), -len(trailing))
     return _from_the_back(tensor, trailing).transpose(order.tolist())
 
@@ -82,6 +82,11 @@ def contract(tensor: Array, factors: Sequence[Array], skip: int | None = None) -
 def mode_inner(left: Array, right: Array, mode: int) -> Array:
     """left_(mode) right_(mode)^T, for tensors that agree in every other mode."""
     return einsum("aib,ajb->ij", around(left, mode), around(right, mode))
+
+
+def inner(left: Array, right: Array) -> Array:
+    """sum(left * right), which XLA would fuse with the products before it into one slow kernel."""
+    return jnp.trace(mode_inner(left, right, 0))
 
 
 def gram(factor: Array) -> Array:
@@ -167,8 +172,8 @@ def relative_change(old_core: Array, old: Factors, new_core: Array, new: Factors
     rank = old_core.shape
     grams = [gram(jnp.concatenate([a, b - a], 1)) for a, b in zip(old, new)]
     both = jnp.tile(new_core, (2,) * len(rank)) - jnp.pad(old_core, [(0, r) for r in rank])
-    moved = jnp.sum(both * tucker(both, grams))
-    size = jnp.sum(old_core * tucker(old_core, [g[:r, :r] for g, r in zip(grams, rank)]))
+    moved = inner(both, tucker(both, grams))
+    size = inner(old_core, tucker(old_core, [g[:r, :r] for g, r in zip(grams, rank)]))
     return jnp.sqrt(divide(jnp.maximum(moved, 0), size))
 
 

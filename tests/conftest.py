@@ -32,7 +32,7 @@ def _shared_programs():
     from jsntd.running import programs
 
     jsntd.cache_programs()
-    programs._CPU_OPTIONS["plain"] = programs._CPU_OPTIONS["quick"]  # none runs for long here
+    programs._CPU_OPTIONS["optimised"] = programs._CPU_OPTIONS["quick"]  # none runs for long here
 
 
 @pytest.fixture(scope="session")

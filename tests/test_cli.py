@@ -328,10 +328,15 @@ from jsntd.io import export
 export._WRITERS[".npy"] = lambda *_: wait()
 jsntd.fit = lambda *_, **__: jsntd.load("saved.npz")
 """
+WHILE_SAVING = """
+import os
+result, os.fsync = jsntd.load("saved.npz"), lambda _: wait()
+jsntd.fit = lambda *_, **__: result
+"""
 SIGNALS = [(signal.SIGINT, 130), (signal.SIGTERM, 143)]
 
 
-def stop(moment, number):
+def stop(moment, number, again=False):
     """Signal a fit at `moment`; gives its status, its stderr from then on and its new files."""
     line = "fit y.npy --rank 2 --out m.npz --completed c.npy"
     command, before = [sys.executable, "-c", COMMAND.format(moment), *line.split()], os.listdir()
@@ -341,6 +346,10 @@ def stop(moment, number):
         try:
             assert "waiting\n" in process.stderr
             process.send_signal(number)
+            if again:
+                with pytest.raises(subprocess.TimeoutExpired):
+                    process.wait(0.5)
+                process.send_signal(number)
             err = process.stderr.read().strip()
             return process.wait(), err, set(os.listdir()) - set(before)
         finally:
@@ -373,3 +382,8 @@ def test_ctrl_c_is_not_lost_in_a_finaliser(run):
 def test_a_signal_while_writing_keeps_the_model_and_leaves_no_part_of_a_file(run):
     assert stop(WHILE_WRITING, signal.SIGTERM) == (143, "error: interrupted", {"m.npz"})
     np.testing.assert_array_equal(jsntd.load("m.npz").core, CORE)
+
+
+def test_a_second_signal_ends_a_save_that_hangs_and_leaves_no_part_of_it(run):
+    message = "error: interrupted again, before the model was saved"
+    assert stop(WHILE_SAVING, signal.SIGINT, again=True) == (130, message, set())

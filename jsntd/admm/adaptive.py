@@ -19,7 +19,7 @@ from jsntd.admm.splitting import ascend, next_estimate
 from jsntd.admm.state import SplitHistory, State
 from jsntd.admm.target import Target
 from jsntd.priors.shrinkage import no_shrinkage
-from jsntd.pytrees import select, tag
+from jsntd.pytrees import pytree, select
 from jsntd.tensor import divide, relative_change, stack
 
 _MET = 5e-4  # the largest primal residual at which the constraints count as met
@@ -69,7 +69,7 @@ def _with_errors(problem: Problem, inner: Inner, surrogate: Surrogate, scales: A
     )
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class ADMM(Default):
     """Pass as `method=` for the paper's splitting, made to converge with nothing to set.
@@ -77,8 +77,6 @@ class ADMM(Default):
     The likelihood enters by its prox, the zeros by the l0 prox and the bounds by projection, each
     with a multiplier. The result is the feasible blocks.
     """
-
-    _tag: str = tag("ADMM")
 
     first_ridge, chooses = 0.0, Default.chooses - {"ridge"}
 

@@ -9,7 +9,7 @@ from jax import Array
 from jsntd.admm.problem import Problem
 from jsntd.admm.target import Target
 from jsntd.priors.shrinkage import CoreModel
-from jsntd.tensor import Factors, divide
+from jsntd.tensor import Factors, divide, inner
 
 _MAX_STEPS = 30  # the factors move next, so a closer solve would be wasted
 _ENOUGH = 1e-2  # stop at a step that gains this share of what the steps so far have
@@ -69,8 +69,8 @@ def step_length(
     factors: Factors, target: Target, model: CoreModel, slope: Array, step: Array
 ) -> Array:
     """The share of `step` that is best under the true Hessian."""
-    bend = step * target.curvature(step, factors) + model.cost(step)
-    return jnp.clip(divide(-jnp.sum(slope * step), jnp.sum(bend)), 0, 1)
+    bend = inner(step, target.curvature(step, factors) + model.pull(step))
+    return jnp.clip(divide(-inner(slope, step), bend), 0, 1)
 
 
 def update_core(

@@ -14,7 +14,7 @@ from jsntd.admm.baseline import update_baseline
 from jsntd.admm.core import update_core
 from jsntd.admm.factors import relaxed, update_factor
 from jsntd.admm.first import first_blocks, plain_slices
-from jsntd.admm.gauge import change_basis, column_scales, off_underflow, within_bounds
+from jsntd.admm.gauge import change_basis, column_scales, within_bounds
 from jsntd.admm.likelihood import first_dual, split_ceiling, split_likelihood, stiffness
 from jsntd.admm.problem import Method, Misfit, Problem
 from jsntd.admm.schedule import Ramp
@@ -22,6 +22,7 @@ from jsntd.admm.state import State, new_state
 from jsntd.admm.target import Target
 from jsntd.priors.shrinkage import CoreModel, Shrinkage, no_shrinkage, update_shrinkage
 from jsntd.priors.slices import Slices
+from jsntd.pytrees import pytree
 from jsntd.tensor import Factors, divide, identity_like, relative_change, stack, unstack
 
 # Real data has flat valleys, in which the iterates wander by a few hundredths of their own error.
@@ -121,7 +122,7 @@ def update_priors(problem: Problem, state: State, image: Array) -> tuple[State, 
     return replace(state, inner=inner), model
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Default(Method):
     """The update functions of the default method."""
@@ -196,7 +197,6 @@ class Default(Method):
         stacked = stack(weights)
         usual = stacked.sum(1) / problem.data.true_lengths().astype(stacked.dtype)
         inner = state.inner._replace(row_weights=divide(stacked, usual[:, None]), usual=usual)
-        factors = off_underflow(problem, factors)
         new = replace(state, factors=factors, inner=inner)
         image = target.curvature(new.scaled_core, factors)
         new, model = update_priors(problem, new, image)

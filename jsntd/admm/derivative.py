@@ -23,7 +23,7 @@ from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.admm.target import Target
 from jsntd.priors.shrinkage import CoreModel, Shrinkage
-from jsntd.pytrees import tag
+from jsntd.pytrees import pytree
 from jsntd.tensor import Factors, along, diagonals, divide, einsum
 
 Blocks = tuple[Array, Factors]
@@ -57,12 +57,10 @@ def _moving(problem: Problem, block: Array, name: int | str) -> Array:
     return free.astype(block.dtype)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class _OnSupport(Default):
     """The default updates with the support held, so that each block's is a linear solve."""
-
-    _tag: str = tag("on support")
 
     def next_factor(
         self, problem: Problem, state: State, factors: Factors, target: Target, mode: int

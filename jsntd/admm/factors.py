@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.admm import events
+from jsntd.admm.gauge import off_underflow
 from jsntd.admm.problem import Problem
 from jsntd.admm.rows import box_rows, solve_rows
 from jsntd.admm.schedule import Ramp
@@ -102,4 +103,4 @@ def update_factor(
         # partners in the other modes then follow. So a rough fit only approaches zero.
         rows = jnp.where(settings.rough, jnp.maximum(rows, old / 3), rows)
     further = relaxed(problem, state, old, rows, state.inner.moves[1][mode].T, upper)
-    return no_worse(grams, old, rows, further).T, weights
+    return off_underflow(problem, no_worse(grams, old, rows, further).T), weights

@@ -9,7 +9,6 @@ from jax import Array
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.tensor import (
-    Factors,
     divide,
     einsum,
     identity_like,
@@ -45,19 +44,17 @@ def change_basis(problem: Problem, state: State, change: Array, inverse: Array) 
     )
 
 
-def off_underflow(problem: Problem, factors: Factors) -> Factors:
+def off_underflow(problem: Problem, factor: Array) -> Array:
     """Hold the fading columns of a signed fit at a norm that adds only rounding to the tensor.
 
     One that underflowed would lose its prior, and return unshrunk and overflow. Held, it keeps
     turning towards the residuals' leading direction, which the nonnegative fit may need.
     """
-    held = []
-    for mode, factor in enumerate(factors):
-        norms = jnp.linalg.norm(jax.lax.stop_gradient(factor), axis=0, keepdims=True)
-        least = jnp.finfo(factor.dtype).eps ** 0.75 * norms.max()
-        fading = problem.settings.signed & (norms < least) & (mode not in problem.fixed)
-        held.append(jnp.where(fading, divide(factor, norms) * least, factor))
-    return tuple(held)
+    norms = jnp.linalg.norm(jax.lax.stop_gradient(factor), axis=0, keepdims=True)
+    least = jnp.finfo(factor.dtype).eps ** 0.75 * norms.max()
+    return jnp.where(
+        problem.settings.signed & (norms < least), divide(factor, norms) * least, factor
+    )
 
 
 def first_columns(problem: Problem, state: State, ranks: Array) -> State:

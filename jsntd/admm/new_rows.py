@@ -18,6 +18,7 @@ from jsntd.admm.rows import solve_rows
 from jsntd.admm.state import State
 from jsntd.admm.target import Target
 from jsntd.priors.slices import Slices
+from jsntd.pytrees import pytree
 from jsntd.tensor import contract, diagonals, divide, einsum, stack
 
 _FAINTEST = 1e-3  # of the mean level: a slice that the model leaves empty still needs a weight
@@ -25,7 +26,7 @@ _INERTIA = 0.5  # of the price; the fit's own rows have had as much
 _COMPARED = 2**22  # pairs of a new and a known row at a time
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class NewRows(Default):
     """A fit's own prior and noise, held.

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -21,7 +20,7 @@ from jsntd.admm.splitting import (
 )
 from jsntd.admm.state import State, new_state
 from jsntd.noise.base import check_positive
-from jsntd.pytrees import array, static
+from jsntd.pytrees import array, pytree, static
 from jsntd.tensor import (
     Factors,
     contract,
@@ -78,7 +77,7 @@ def truncated_hosvd(tensor: Array, rank: tuple[int, ...]) -> tuple[Array, Factor
     return tensor, tuple(factors)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Paper(Method):
     """Pass as `method=` to run the paper's Algorithm 1. Its iterates need not be nonnegative.

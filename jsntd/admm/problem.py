@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,11 +14,11 @@ from jsntd.data.observations import Observations
 from jsntd.noise import Noise
 from jsntd.priors.slices import Slices
 from jsntd.priors.sparsity import Penalty
-from jsntd.pytrees import static
+from jsntd.pytrees import pytree, static
 from jsntd.tensor import Factors
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Bounds:
     """Upper bounds; None is no bound. The lower bounds are always 0.
@@ -155,7 +154,7 @@ class Method:
         return ()
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Problem:
     """Data, model and settings. Build one with `make_problem`.

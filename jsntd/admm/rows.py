@@ -53,10 +53,17 @@ def _sweep_in_order(table: Array, wanted: Array, least: float) -> tuple[Array, A
         taken = wanted[k] & (centre > least)
         # Less 1 at the pivot, the same update also scales the pivot's own row and column.
         row = jnp.where(position == k, row - 1, row)
-        table -= row[:-1, None] * (row * jnp.where(taken, 1 / centre, 0)[None])[None]
+        # The table is symmetric. Read transposed, it is not updated in place, which XLA's CPU
+        # code would not vectorise.
+        table = (
+            table.swapaxes(0, 1)
+            - row[:, None] * (row * jnp.where(taken, 1 / centre, 0)[None])[None]
+        )
         return table, table[jnp.minimum(k + 1, size - 1)], swept.at[k].set(taken)
 
-    table, _, swept = jax.lax.fori_loop(zero, zero + size, sweep, (table, table[0], wanted))
+    square = jnp.concatenate([table, jnp.pad(table[:, -1], ((0, 1), (0, 0)))[None]])
+    square, _, swept = jax.lax.fori_loop(zero, zero + size, sweep, (square, table[0], wanted))
+    table = square[:-1]
     corners = jnp.eye(size, size + 1, dtype=bool)[:, :, None] & swept[:, None]
     return jnp.where(corners, table - 2, table), swept
 

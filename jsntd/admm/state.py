@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jsntd.data.entries import check_indices
 from jsntd.data.listed import predict
-from jsntd.pytrees import select
+from jsntd.pytrees import pytree, select
 from jsntd.tensor import Factors, tucker
 
 
@@ -79,7 +79,7 @@ def as_history(rows: Sequence[Any] | Array | np.ndarray) -> History | SplitHisto
     return (History if len(rows) == len(History._fields) else SplitHistory)(*rows)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class State:
     """An iterate. Read `core`, `factors`, `iteration`, `status`, `change` and `history`.

@@ -12,7 +12,6 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,7 +19,7 @@ from jsntd.admm.likelihood import split_likelihood, stiffness
 from jsntd.admm.problem import Method, Misfit, Problem
 from jsntd.admm.state import State
 from jsntd.data.observations import Observations
-from jsntd.pytrees import static
+from jsntd.pytrees import pytree, static
 from jsntd.tensor import Factors, divide, einsum, identity_like
 
 # The share of its price that an entry must gain to join the support, and may lose before it
@@ -59,7 +58,7 @@ def _squared_norm(left: Array, right: Array) -> Array:
     return to_tubes(each.sum((1, 2), keepdims=True), left.shape[2])[0, 0, 0].clip(0)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, kw_only=True)
 class Tubes(Observations):
     """A dense third-order tensor whose model is a t-product, with no core."""

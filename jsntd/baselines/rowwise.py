@@ -14,7 +14,7 @@ from jsntd.admm.problem import Problem
 from jsntd.admm.rows import solve_rows
 from jsntd.admm.state import State
 from jsntd.baselines.model import INERTIA, TwoFactorMethod, ridge_matrices
-from jsntd.pytrees import static
+from jsntd.pytrees import pytree, static
 from jsntd.tensor import diagonals, divide, einsum, pair_products, pair_table, take
 
 _SWEEPS = 3  # each step starts from the last, so the rows need only a rough solve
@@ -33,7 +33,7 @@ def _sweeps(grams: Array, right: Array, old: Array) -> Array:
     return jax.lax.fori_loop(0, _SWEEPS * len(old), descend, old)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Rowwise(TwoFactorMethod):
     """The update functions of the matrix model."""

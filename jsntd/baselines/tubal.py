@@ -23,7 +23,7 @@ from jsntd.baselines.model import (
     to_tubes,
     weighted_target,
 )
-from jsntd.pytrees import static
+from jsntd.pytrees import pytree, static
 from jsntd.tensor import Factors, divide, identity_like
 
 Aim = tuple[Array, Array]  # the Fourier slices to fit, and the one weight of all entries
@@ -77,7 +77,7 @@ def solve_factor(
     return jax.lax.fori_loop(0, _INNER_STEPS, refine, (old, dual))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class TProduct(TwoFactorMethod):
     """The update functions of the t-product model."""

@@ -7,21 +7,26 @@ signal ends the process at once, unless the code has something to save or tidy a
 """
 
 import _thread
+import math
 import os
 import signal
 import socket
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from types import FrameType
 from typing import Literal, NoReturn
 
+from jsntd.atomic import remove_drafts
+
 Response = Literal["exit", "raise", "wait"]
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _RETRY_SECONDS = 0.02  # too short for a person to notice
+_GRACE_SECONDS = 2.0  # after a second signal, as people press Ctrl-C twice, for a save to end
 _CALLED_FROM_C = ("__del__", "__eq__", "__hash__")  # often where no exception may pass
 
 
@@ -29,6 +34,7 @@ _CALLED_FROM_C = ("__del__", "__eq__", "__hash__")  # often where no exception m
 class _State:
     response: Response = "wait"
     received: int | None = None
+    own_process: bool = False
 
 
 _state = _State()
@@ -85,15 +91,32 @@ def _signal_again(number: signal.Signals) -> None:
         _thread.interrupt_main(number)
 
 
+def _signalled(alarm: socket.socket) -> bool:
+    """Whether a signal has come since the last look. It does not wait."""
+    try:
+        return any(number in _SIGNALS for number in alarm.recv(4096))
+    except BlockingIOError:
+        return False
+
+
 def _watch(alarm: socket.socket, done: threading.Event) -> None:
     """Act on a signal from a thread, since handlers wait until the main one runs Python."""
     while (byte := alarm.recv(1)) and byte[0] not in _SIGNALS:
         pass
+    alarm.setblocking(False)
+    deadline, echo = math.inf, False
     while byte and not done.is_set():
         _state.received = _state.received or byte[0]
         if _state.response == "exit":
             leave(status(), b"error: interrupted\n")
-        if not done.wait(_RETRY_SECONDS) and _state.response == "raise":
+        if done.wait(_RETRY_SECONDS):
+            break
+        if _signalled(alarm) and not echo and _state.own_process:
+            deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
+        if _state.response == "wait" and time.monotonic() > deadline:
+            remove_drafts()
+            leave(status(), b"error: interrupted again, before the model was saved\n")
+        if echo := _state.response == "raise":
             _signal_again(signal.Signals(_state.received))
 
 
@@ -118,7 +141,7 @@ def unwinding() -> Iterator[None]:
 
 @contextmanager
 def undisturbed() -> Iterator[None]:
-    """A block that a signal waits for."""
+    """A block that one signal waits for, and a second only briefly."""
     with _responding("wait"):
         yield
 
@@ -126,7 +149,7 @@ def undisturbed() -> Iterator[None]:
 @contextmanager
 def handled(*, own_process: bool) -> Iterator[None]:
     """Take over the signals. Inside another program, they only raise, and are handed back."""
-    _state.received = None
+    _state.received, _state.own_process = None, own_process
     if threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -15,7 +15,7 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jsntd.pytrees import pad_to, static
+from jsntd.pytrees import pad_to, pytree, static
 from jsntd.running.memory import release_freed
 from jsntd.running.programs import Recipe
 from jsntd.running.progress import Report
@@ -24,7 +24,7 @@ Found = TypeVar("Found")
 _LARGE = 4_000_000  # numbers in a call, from which on freed memory is worth handing back
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Shards:
     """A tensor of that `shape`, padded along one mode to a multiple of the number of devices."""

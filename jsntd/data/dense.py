@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jsntd.data.observations import Observations
-from jsntd.pytrees import static
+from jsntd.pytrees import pytree, static
 from jsntd.tensor import (
     Factors,
     along,
@@ -27,7 +27,7 @@ from jsntd.tensor import (
     unfold,
 )
 
-_SMALL = 2**22  # elements that a temporary may always take, whatever the tensor's size
+_IN_CACHE = 2**19  # elements of a temporary
 
 
 def _moments(weight: Array, factors: Factors, mode: int) -> Array:
@@ -41,7 +41,23 @@ def _moments(weight: Array, factors: Factors, mode: int) -> Array:
     return take(unfold(packed, mode).T, table)
 
 
-@jax.tree_util.register_dataclass
+def _weighted_pairs(design: Array, weights: Array) -> Array:
+    """[p, i]: the sum over m of weights[i, m] * pair_products(design)[p, m], in chunks of m."""
+    pairs, length = math.comb(len(design) + 1, 2), design.shape[1]
+
+    def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + einsum("pm,im->pi", pair_products(chunk[0]), chunk[1]), None
+
+    if (count := min(-(-pairs * length // _IN_CACHE), length)) == 1:
+        return einsum("pm,im->pi", pair_products(design), weights)
+    first, second = (
+        jnp.pad(a, ((0, 0), (0, -length % count))).reshape(len(a), count, -1).swapaxes(0, 1)
+        for a in (design, weights)
+    )
+    return jax.lax.scan(add, jnp.zeros((pairs, len(weights)), design.dtype), (first, second))[0]
+
+
+@pytree
 @dataclass(frozen=True, kw_only=True)
 class Dense(Observations):
     """The whole tensor or, on a mesh, the slices `slices` of it along mode `split`.
@@ -95,9 +111,7 @@ class Dense(Observations):
             half = einsum("ap,pqi->aqi", flat, _moments(weight, factors, mode))
             return einsum("bq,aqi->bai", flat, half)
         design, rows = unfold(tucker(core, factors, mode), mode), unfold(weight, mode)
-        if len(design) * design.size // 2 <= max(weight.size, _SMALL):
-            return take(einsum("pm,im->pi", pair_products(design), rows), pair_table(len(design)))
-        return jax.lax.map(lambda row: einsum("am,bm->ab", design * row[None], design), rows).T
+        return take(_weighted_pairs(design, rows), pair_table(len(design)))
 
     def row_systems(
         self, weight: Array, pull: Array, core: Array, factors: Factors, mode: int

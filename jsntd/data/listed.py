@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.data.observations import Observations
-from jsntd.pytrees import Tree
+from jsntd.pytrees import Tree, pytree
 from jsntd.tensor import Factors, einsum, pair_products, pair_table, take, tucker_rows
 
 
@@ -105,7 +105,7 @@ def _add_rows(sums: Array, rows: Array, terms: Array, is_sorted: bool) -> Array:
     )
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, kw_only=True)
 class Listed(Observations):
     """Entries at `index`, of shape (d, m). `listed` is false on the padding."""

@@ -12,7 +12,7 @@ from jsntd.admm.state import History, SplitHistory, as_history
 from jsntd.data.inputs import Data
 from jsntd.fitting.result import Result
 from jsntd.noise import Noise
-from jsntd.pytrees import library
+from jsntd.pytrees import library, pytree
 from jsntd.running.memory import memory_limit, refuse_above
 
 
@@ -24,7 +24,7 @@ def _stacked(name: str) -> property:
     return property(get, doc=f"`Result.{name}` of every trial.")
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchResult:
     """The fields of `Result`, with a leading trial axis. `batch[i]` is one trial's `Result`."""

@@ -114,7 +114,7 @@ class Fitter:
     def _held(self, job: Job) -> np.ndarray:
         if self.place.mesh is not None:  # the split is the same for every layout
             job = prepare(job.trial, Place(None, math.inf))
-        run = HostRunner(most=job.room.effort)
+        run = HostRunner(effort=job.room.effort)
         split = run(draw_split, job.problem, job.plan.split_seed, run.each(True))
         held = np.asarray(job.problem.data.observed) & ~np.asarray(split.observed)
         return held[tuple(map(slice, _stored_shape(job.trial)))]

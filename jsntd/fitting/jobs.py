@@ -102,7 +102,7 @@ class Job:
 
     def placed(self, run: HostRunner) -> Self:
         """The job with its data on the devices. Dropping the old job frees the host's copy."""
-        run.most = self.room.effort
+        run.effort = self.room.effort
         return replace(self, problem=replace(self.problem, data=run.place(self.problem.data)))
 
     def result(self, outcome: Outcome) -> Result:

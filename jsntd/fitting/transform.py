@@ -96,7 +96,7 @@ def transform(result: Decomposition, new_data: Data, mode: int | str, mask: Any)
     )
     listed = None if readings.entries is None else len(readings.values)
     effort = room_for(readings.shape, result.rank, listed, 1).effort
-    summary, run = readings.summary(), HostRunner(most=effort)
+    summary, run = readings.summary(), HostRunner(effort=effort)
     problem = build_problem(readings, model, dtype, summary)
     with no_ambient_mesh():
         problem = replace(problem, data=run.place(problem.data)).with_settings(uneven=True)

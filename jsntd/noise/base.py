@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jsntd.noise.fit import Fit, Quadratic, Unlisted
 from jsntd.noise.newton import newton_prox, slope
-from jsntd.pytrees import bare_instance, traced
+from jsntd.pytrees import bare_instance, pytree, traced
 
 
 class Noise:
@@ -169,7 +168,7 @@ class Noise:
         return penalty, jnp.where(fit.rough, penalty * y, penalty * estimate + dual), dual
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Custom(Noise):
     """A user's loss/prox pair with the default answers. Its own names cannot clash with them."""

@@ -107,10 +107,6 @@ class CoreModel(NamedTuple):
         """The gradient of the ridge at `core`."""
         return self._times(self.ridge, core)
 
-    def cost(self, core: Array) -> Array:
-        """Twice the ridge at `core`, coefficient by coefficient."""
-        return self.ridge * contract(core, self._bases(self.basis)) ** 2
-
     def apply(self, core: Array) -> Array:
         """The model's Hessian times `core`."""
         return self._times(self.hessian, core)

@@ -1,7 +1,6 @@
 """Many fits of one shape, through `vmap` in chunks that suit the memory and the cores."""
 
 import math
-import os
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +13,7 @@ from jsntd.admm.problem import Problem
 from jsntd.data.listed import Listed
 from jsntd.data.observations import Observations
 from jsntd.pytrees import lane, pad_to
+from jsntd.running.memory import cores
 from jsntd.running.mesh import Place, TrialRunner
 from jsntd.running.programs import Effort
 from jsntd.running.progress import Report
@@ -31,8 +31,7 @@ def _chunking(count: int, entries: int, room: float, devices: int) -> tuple[int,
     threads = 1
     if jax.default_backend() == "cpu":
         # One fit has many small serial steps, so it leaves cores idle that another can use.
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        threads = min(cores or 1, _CPU_THREADS, fitting) if devices == 1 else 1
+        threads = min(cores(), _CPU_THREADS, fitting) if devices == 1 else 1
         fitting = max(1, min(fitting // threads, _CPU_CHUNK // entries))
     chunks = math.ceil(count / (fitting * devices))
     return math.ceil(count / chunks / devices) * devices, threads
@@ -93,7 +92,7 @@ def run_many(
         else:
             run = HostRunner(size, heed) if mesh is None else TrialRunner(size, heed, mesh=mesh)
             problem, plan = jax.tree.map(_stack, *((problems[i], plans[i]) for i in lanes))
-        run.most = effort
+        run.effort = effort
         if runners is not None and first == 0:
             runners.append(run)
         problem = replace(problem, data=run.place(problem.data))

@@ -18,11 +18,11 @@ _LEAST_LENGTH = 16
 
 
 class Room(NamedTuple):
-    """Padded sizes, and how much compiling the loop repays at those."""
+    """Padded sizes, and how much compiling repays at those."""
 
     shape: tuple[int, ...]
     rank: tuple[int, ...]
-    effort: Effort = "thorough"
+    effort: Effort = "optimised"
 
 
 def step_work(shape: tuple[int, ...], rank: tuple[int, ...], listed: int | None = None) -> float:
@@ -51,7 +51,7 @@ def room_for(shape: tuple[int, ...], rank: tuple[int, ...], listed: int | None, 
         if fits * step_work(lengths, common, listed) <= _QUICK:
             return Room(lengths, common, "quick")
     if fits * (work := step_work(finer, even, listed)) <= _SHARED:
-        return Room(finer, even, "quick" if fits * work <= _QUICK else "plain")
+        return Room(finer, even, "quick" if fits * work <= _QUICK else "optimised")
     return Room(shape, rank)
 
 
@@ -60,6 +60,5 @@ def room_after_search(
 ) -> Room | None:
     """The room of a rank search up to `limit`, if its programs can serve a fit at `rank` too."""
     room = room_for(shape, limit, listed, 1)
-    if (work := step_work(room.shape, room.rank, listed)) <= AFFORDABLE:
-        return room._replace(effort="plain") if room.effort == "thorough" else room
-    return room if work <= 2 * step_work(shape, rank, listed) else None
+    work = step_work(room.shape, room.rank, listed)
+    return room if work <= max(AFFORDABLE, 2 * step_work(shape, rank, listed)) else None

@@ -144,7 +144,7 @@ class ShardedRunner(_MeshRunner):
     stored: PartitionSpec = _WHOLE
 
     def recipe(self, function: Callable[..., object]) -> Recipe:
-        return Recipe(function, over_entries, (self.mesh, self.stored), self.effort(function))
+        return Recipe(function, over_entries, (self.mesh, self.stored), self.effort)
 
     def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
         return super().__call__(function, *self._spread(arguments, _WHOLE))
@@ -175,7 +175,7 @@ class TrialRunner(_MeshRunner):
     """Runs a batch whose trials are divided among the devices. They exchange nothing."""
 
     def recipe(self, function: Callable[..., object]) -> Recipe:
-        return Recipe(function, _over_trials, (self.mesh,), self.effort(function))
+        return Recipe(function, _over_trials, (self.mesh,), self.effort)
 
     def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
         return super().__call__(function, *self.place(arguments))

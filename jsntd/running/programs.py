@@ -17,20 +17,25 @@ import numpy as np
 
 from jsntd.admm.step import admm_step, solve
 from jsntd.running import store
+from jsntd.running.memory import cores
 
 Found = TypeVar("Found")
-Effort = Literal["quick", "plain", "thorough"]
+Effort = Literal["quick", "optimised"]
 
 _KEPT = 120  # programs: those of about twenty shapes, and a quarter of the mappings
 _KEPT_SHAPES = 20  # for which a function under `jax.jit` itself keeps its traces and programs
 
 _COMPILERS = 4  # threads; a fit has about as many large programs
-_OLD_GENERATOR = {"xla_cpu_use_fusion_emitters": False}  # compiles a third faster, and runs slower
+_CPU_COMMON = {
+    "xla_cpu_use_fusion_emitters": False,  # the older generator compiles in half the time
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,  # it keeps more temporaries alive
+    "xla_cpu_parallel_codegen_split_count": min(cores(), _COMPILERS),  # each part has a fixed cost
+}
 _CPU_OPTIONS: dict[str, dict[str, Any]] = {
-    "quick": _OLD_GENERATOR
+    "quick": _CPU_COMMON
     | {"xla_backend_optimization_level": 0, "xla_cpu_experimental_ynn_fusion_type": ""},
-    "plain": _OLD_GENERATOR | {"xla_backend_optimization_level": 1},
-    "thorough": {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1},
+    "optimised": _CPU_COMMON
+    | {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512},
 }
 _CONTEXT = (
     "jax_enable_x64",
@@ -49,6 +54,15 @@ _jitted: list[Any] = [admm_step, solve]
 def _kind(leaf: object) -> object:
     dtype = getattr(leaf, "dtype", None)
     return type(leaf) if dtype is None else jax.dtypes.canonicalize_dtype(dtype)
+
+
+def jit_is_off() -> bool:
+    """Whether the user has asked for `jax.disable_jit`, to debug."""
+    return bool(getattr(jax.config, "jax_disable_jit", False))
+
+
+def _as_array(leaf: object) -> object:
+    return jax.numpy.asarray(leaf) if isinstance(leaf, (np.ndarray, np.generic)) else leaf
 
 
 def signature(tree: object) -> Any:
@@ -95,7 +109,7 @@ class Recipe:
     function: Callable[..., Any]
     transform: Callable[..., Any] | None = None
     settings: tuple[Hashable, ...] = ()
-    effort: Effort = "plain"
+    effort: Effort = "optimised"
 
     def _jitted(self) -> jax.stages.Wrapped:
         function = self.function
@@ -114,12 +128,23 @@ class Recipe:
         if (found := store.load(name)) is not None:
             return _Program(found.out_info, lambda: found)
         lowered = self._jitted().lower(*arguments)
-        return _Program(
-            lowered.out_info, _workers().submit(store.compile_into, name, lowered).result
-        )
+        compiling = _workers().submit(store.compile_into, name, lowered)
+
+        def ready() -> Callable[..., Any]:
+            if compiling.exception() is not None:  # it may pass, as a lack of memory does
+                with _lock:
+                    _programs.pop((self, key), None)
+            return compiling.result()
+
+        return _Program(lowered.out_info, ready)
+
+    def _eager(self, *arguments: object) -> object:
+        return self._jitted()(*jax.tree.map(_as_array, arguments))
 
     def program(self, arguments: tuple[object, ...], waiting: Callable[[], None]) -> "_Program":
         """The program for such arguments. `waiting` is called first if it has yet to be made."""
+        if jit_is_off() and not self.settings:
+            return _Program(None, lambda: self._eager)
         key = self.effort, signature(arguments), _context()
         with _lock:
             if (program := _programs.pop((self, key), None)) is None:

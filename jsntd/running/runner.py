@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jsntd.admm.problem import Problem, Settings
 from jsntd.admm.state import State
 from jsntd.pytrees import Tree
-from jsntd.running.programs import Effort, Recipe
+from jsntd.running.programs import Effort, Recipe, jit_is_off
 from jsntd.running.progress import Report
 from jsntd.tuning.runner import Found, Runner, run_block
 
@@ -43,23 +43,17 @@ class HostRunner(Runner):
 
     Attributes:
         last: the latest state and its settings, from which an interrupted fit is finished.
-        most: the effort with which to compile the loop.
+        effort: that with which to compile.
     """
 
     trials: int | None = None
     report: Report | None = None
     last: tuple[State, Settings] | None = None
-    most: Effort = "thorough"
-
-    def effort(self, function: Callable[..., object]) -> Effort:
-        """Only the loop runs long enough to repay a thorough compilation."""
-        return "plain" if self.most == "thorough" and function is not run_block else self.most
+    effort: Effort = "optimised"
 
     def recipe(self, function: Callable[..., object]) -> Recipe:
         """How one trial's `function` is to be compiled."""
-        return Recipe(
-            function, None if self.trials is None else jax.vmap, effort=self.effort(function)
-        )
+        return Recipe(function, None if self.trials is None else jax.vmap, effort=self.effort)
 
     def _compiling(self) -> None:
         if self.report is not None:
@@ -70,7 +64,8 @@ class HostRunner(Runner):
 
     def rehearse(self, stages: Callable[["HostRunner"], object]) -> None:
         """Go through `stages` on zeros, so that all of their programs compile side by side."""
-        stages(_Rehearsal(self.trials, self.report, most=self.most))
+        if not jit_is_off():
+            stages(_Rehearsal(self.trials, self.report, effort=self.effort))
 
     def place(self, data: Tree) -> Tree:
         """Move the data to where the computation runs."""

@@ -7,16 +7,21 @@ import hashlib
 import os
 import pickle
 import platform
+import stat
 import sys
 import threading
+import warnings
 import zlib
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 
 import jax
 import jaxlib
+import numpy as np
+import optax
 from jax.experimental import serialize_executable
 
+from jsntd import sources
 from jsntd.atomic import replacing
 
 _LIMIT = 500 * 2**20  # bytes: some two hundred fits' worth
@@ -37,12 +42,33 @@ def cache_programs(folder: str | os.PathLike[str] | bool = True) -> None:
     """Keep compiled programs on disk from now on, so that later processes need not compile.
 
     `folder` is a path, True for `JSNTD_CACHE` or else the user's cache folder, or False to stop.
-    It holds machine code that is run, so use one that only you can write to. The least recently
-    used programs are removed beyond 500 MB.
+    It holds code that is run, so one that others can write to is refused with a warning. The least
+    recently used programs are removed beyond 500 MB.
     """
     global _folder
     chosen = _users_cache() if folder is True else folder
     _folder = None if chosen is False else Path(os.path.expanduser(chosen))
+    _drop_unsafe_folder()
+
+
+def _is_private(facts: os.stat_result) -> bool:
+    """Whether only this user can write to a file. Windows has no such bits, and is trusted."""
+    if not hasattr(os, "geteuid"):
+        return True
+    return facts.st_uid == os.geteuid() and not facts.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _drop_unsafe_folder() -> None:
+    global _folder
+    folder = _folder
+    with contextlib.suppress(OSError):  # it is yet to be made, and will be private
+        if folder is not None and not _is_private(folder.stat()):
+            _folder = None
+            warnings.warn(
+                f"no compiled program is kept or read in {folder}, as it is another user's or "
+                "others can write to it; give a folder of your own, or run chmod go-w on it",
+                stacklevel=3,
+            )
 
 
 @contextlib.contextmanager
@@ -58,18 +84,15 @@ def caching(wanted: bool) -> Iterator[None]:
 
 @functools.cache
 def _setting() -> bytes:
-    """A digest of the code, the libraries and the machine."""
-    device, home = jax.devices()[0], Path(__file__).parents[1]
-    facts = [sys.version, jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS")]
+    """The libraries and the machine."""
+    device, libraries = jax.devices()[0], (jax, jaxlib, np, optax)
+    facts = [sys.version, *(own.__version__ for own in libraries), os.environ.get("XLA_FLAGS")]
     facts += [device.client.platform_version, device.device_kind, str(jax.device_count())]
     facts += [platform.machine(), platform.processor()]
     with contextlib.suppress(OSError):  # a home folder may be shared by unlike machines
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         facts += sorted({line for line in lines if line.startswith(("flags", "Features"))})
-    digest = hashlib.sha256(repr(facts).encode())
-    for file in sorted(home.rglob("*.py")):
-        digest.update(file.read_bytes())
-    return digest.digest()
+    return repr(facts).encode()
 
 
 def _all_ours(structure: jax.tree_util.PyTreeDef) -> bool:
@@ -86,18 +109,20 @@ def name_of(
     key: Hashable,
 ) -> Path | None:
     """The file of a program for arguments of that `structure`, or None if it is not to be kept."""
-    if _folder is None or not _all_ours(structure):
+    _drop_unsafe_folder()
+    if _folder is None or not _all_ours(structure) or (code := sources.digest()) is None:
         return None
-    text = repr((function.__module__, function.__qualname__, transform is None, key))
-    return _folder / (hashlib.sha256(_setting() + text.encode()).hexdigest()[:40] + _SUFFIX)
+    text = repr((function.__module__, function.__qualname__, transform is None, key)).encode()
+    return _folder / (hashlib.sha256(code + _setting() + text).hexdigest()[:40] + _SUFFIX)
 
 
 def load(file: Path | None) -> jax.stages.Compiled | None:
-    """The program in `file`, if that is there and whole."""
+    """The program in `file`, if that is there, whole and this user's own."""
     if file is None:
         return None
     try:
-        content = file.read_bytes()
+        with file.open("rb") as stream:
+            content = stream.read() if _is_private(os.fstat(stream.fileno())) else b""
         digest, packed = content[:32], content[32:]
         if hashlib.sha256(file.name.encode() + packed).digest() != digest:
             return None
@@ -151,6 +176,7 @@ def _save(file: Path, program: jax.stages.Compiled) -> None:
         _pickle_layout_by_name()
         packed = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
         with replacing(file) as stream:
+            os.chmod(stream.name, 0o600)
             stream.write(hashlib.sha256(file.name.encode() + packed).digest() + packed)
         _trim(file.parent)
 

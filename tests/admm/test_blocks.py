@@ -61,7 +61,7 @@ def test_kronecker_solve_and_relative_change():
         ((7, 6), (2, 3), "dense"),
         ((9, 8, 7), (2, 3, 2), "dense"),
         ((4, 5, 3), (3, 4, 2), "dense"),
-        ((4, 5, 3), (3, 4, 2), "row by row"),
+        ((4, 5, 3), (3, 4, 2), "in chunks"),
         ((5, 4, 4, 5), (2, 1, 2, 2), "dense"),
         ((5, 4, 3, 2), (2, 3, 2, 2), "missing"),
         ((5, 4, 3), (2, 3, 2), "zero"),
@@ -73,8 +73,8 @@ def test_normal_equations(shape, rank, storage, monkeypatch):
     seen = rng.random(shape) < 0.6
     weight, pull = seen * rng.random(shape), seen * rng.normal(size=shape)
     source, stored, zeros = pull, (weight, pull), None
-    if storage == "row by row":
-        monkeypatch.setattr(dense, "_SMALL", 0)
+    if storage == "in chunks":
+        monkeypatch.setattr(dense, "_IN_CACHE", 20)
     if storage in ("missing", "zero"):
         source = jsntd.Entries(np.argwhere(seen), pull[seen], shape, storage)
     data = jsntd.make_problem(source, rank).data

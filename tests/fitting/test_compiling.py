@@ -1,8 +1,10 @@
 """Padding, shared programs, and the cache on disk."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,7 +12,7 @@ import pytest
 
 import jsntd
 from jsntd.fitting import jobs
-from jsntd.running import programs, store
+from jsntd.running import memory, programs, store
 from jsntd.running.buckets import Room, room_after_search
 from tests.cases import distance, draw
 
@@ -92,6 +94,69 @@ def test_the_cache_is_bounded_and_may_be_unwritable_or_off(cached, tmp_path, mon
     for folder in (tmp_path / "file" / "below", False):
         jsntd.cache_programs(folder)
         assert [cached(), cached()] == [(3, True)] * 2
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")
+def test_the_cache_reads_nothing_that_others_could_have_written(cached, tmp_path, monkeypatch):
+    cached()
+    (file,) = (folder := tmp_path / "cache").iterdir()
+    file.chmod(0o666)
+    assert cached() == (3, True) and file.stat().st_mode & 0o777 == 0o600
+    folder.chmod(0o777)
+    with pytest.warns(UserWarning, match="others can write to it.*chmod"):
+        assert cached() == (3, True)
+    folder.chmod(0o700)
+    monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
+    with pytest.warns(UserWarning, match="another user's"):
+        jsntd.cache_programs(folder)
+    assert cached() == (3, True)
+
+
+UPDATED = """
+import pathlib, sys, jsntd, jsntd.tensor
+from jsntd.running.programs import compiled
+
+file = pathlib.Path(jsntd.tensor.__file__)
+file.write_text(file.read_text().replace("jnp.where(empty, 0, top", "jnp.where(empty, 7, top"))
+jsntd.cache_programs("cache")
+print(compiled(jsntd.tensor.divide)(1.0, 0.0))
+"""
+
+
+def test_a_process_that_outlives_an_update_leaves_no_old_program_to_the_next(tmp_path):
+    shutil.copytree(Path(jsntd.__file__).parent, tmp_path / "jsntd")
+    line, own = [sys.executable, "-c", UPDATED], {"PYTHONPATH": str(tmp_path)}
+    found = [subprocess.check_output(line, cwd=tmp_path, env=os.environ | own) for _ in range(2)]
+    assert list(map(float, found)) == [0, 7]
+
+
+def test_a_compilation_that_failed_is_tried_again(monkeypatch):
+    def out_of_memory(*_):
+        raise MemoryError
+
+    program = programs.compiled(lambda x: x + 1)
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(store, "_folder", None)
+        patch.setattr(store, "compile_into", out_of_memory)
+        program(np.int32(1))
+    assert program(np.int32(1)) == 2
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [
+        ("0::/jobs/7/step", "jobs/7/memory.max"),
+        ("4:memory:/jobs/7", "memory/jobs/memory.limit_in_bytes"),
+    ],
+)
+def test_the_memory_limit_is_the_least_of_the_nested_control_groups(line, file, tmp_path):
+    texts = {"proc/self/cgroup": f"3:cpu:/other\n{line}\n", f"sys/fs/cgroup/{file}": "5000\n"}
+    for group, limit in (("", "9000"), ("jobs/7/step", "max"), ("other", "1")):
+        texts[f"sys/fs/cgroup/{group}/memory.max"] = limit
+    for name, text in texts.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert memory._cgroup_limit(tmp_path) == 5000
 
 
 def test_a_program_from_the_cache_of_jax_is_not_kept_without_its_code(cached, tmp_path):

@@ -7,7 +7,6 @@ as gaps. The readings are power-transformed, so that one noise level suits them 
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +16,7 @@ from jsntd.completion.field.kriging import Evidence, System
 from jsntd.completion.field.model import LONGEST_MATRIX
 from jsntd.completion.field.transform import BAND
 from jsntd.completion.protocol import Setting, View
-from jsntd.pytrees import static
+from jsntd.pytrees import pytree, static
 from jsntd.tensor import along, divide
 
 _BESIDE_CYCLE = 0.2  # the share of the variance that a strong cycle leaves
@@ -25,7 +24,7 @@ _GROWTH, _FREE = 1.5, 200_000  # a grid may have so many times the entries, or s
 _MOST_BANDED = 128  # columns; the bands' bases take columns / BAND times the data's memory
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Grid:
     """How the data lie on the grid.

@@ -90,8 +90,8 @@ class BriefTucker:
         self.state: State | None = None
         # So few steps repay no thorough compilation, and the rest of the programs none at all.
         self.loop = request.place.runner(setting.devices.report)
-        self.loop.most = "quick" if self.job.room.effort == "quick" else "plain"
-        self.once = replace(self.loop, most="quick")
+        self.loop.effort = self.job.room.effort
+        self.once = replace(self.loop, effort="quick")
         self.loop.rehearse(self._rehearse)
 
     def doubled(self, request: Request) -> "BriefTucker | None":
@@ -103,13 +103,13 @@ class BriefTucker:
         return BriefTucker(self.setting, request, most)
 
     def _rehearse(self, dry: HostRunner) -> None:
-        runners, problem = (dry, replace(dry, most="quick")), self.job.problem
+        runners, problem = (dry, replace(dry, effort="quick")), self.job.problem
         feasible_fit(*runners, problem, signed_fit(*runners, problem, self.job.plan.start_seed))
 
     def _placed(self, held: np.ndarray | None) -> Job:
         job = self.job if held is None else self.job.holding(held)
         job = job.placed(run := replace(self.loop))  # on a mesh, that tells the runner the layout
-        self.loop, self.once = replace(run, most=self.loop.most), replace(run, most="quick")
+        self.loop, self.once = replace(run, effort=self.loop.effort), replace(run, effort="quick")
         return job
 
     def _result(self, outcome: Outcome) -> Result:
