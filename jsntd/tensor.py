@@ -183,6 +183,11 @@ def divide(top: Array, bottom: Array) -> Array:
     return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
 
 
+def root(squares: Array) -> Array:
+    """The square root, with a derivative of 0 at 0."""
+    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+
+
 def sandwich(left: Array, middle: Array) -> Array:
     """left diag(middle) left^T, for a stack of each."""
     return einsum("kaj,kbj->kab", left * middle[:, None], left)

@@ -11,15 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.admm.problem import Problem
-from jsntd.admm.schedule import Ramp
 from jsntd.admm.state import State
 from jsntd.admm.target import Target
 from jsntd.pytrees import select
 from jsntd.tensor import divide, outer, stack, tucker, unstack
-
-# The blocks take up most of an error in the baseline, so plain steps creep. Kept up, momentum
-# would swing the two against each other for ever.
-_MOMENTUM = Ramp(0.8, 0.0, begin=30, steps=40)
 
 
 def may_have_baseline(problem: Problem) -> bool:
@@ -36,21 +31,17 @@ def signal_ranks(problem: Problem, carrier: Array) -> Array:
 
 def update_baseline(problem: Problem, state: State, target: Target) -> State:
     """Minimise the target over one nonnegative number per slice of the carrying mode."""
-    data, slices, last = problem.data, state.inner.slices, state.inner.drift
+    data, slices = problem.data, state.inner.slices
     if not may_have_baseline(problem):
         return state
 
-    def move() -> Array:
+    def moved() -> Array:
         left = target.pull - target.weight * data.model(state.scaled_core, state.factors)
-        step = jnp.where(slices.carrier, divide(*map(data.by_slice, (left, target.weight))), 0)
-        onward = jnp.sum(step * last / slices.levels**2) > 0
-        momentum = jnp.where(onward, _MOMENTUM(state.iteration, step.dtype), 0)
-        return jnp.maximum(step + momentum * last, -slices.baseline)
+        step = divide(*map(data.by_slice, (left, target.weight)))
+        return (slices.baseline + jnp.where(slices.carrier & jnp.isfinite(step), step, 0)).clip(0)
 
-    drift = jax.lax.cond(slices.carrier.any(), move, lambda: 0 * last)
-    drift = jnp.where(jnp.isfinite(drift), drift, 0)
-    slices = slices._replace(baseline=slices.baseline + drift)
-    return replace(state, inner=state.inner._replace(slices=slices, drift=drift))
+    baseline = jax.lax.cond(slices.carrier.any(), moved, lambda: slices.baseline)
+    return replace(state, inner=state.inner._replace(slices=slices._replace(baseline=baseline)))
 
 
 def fold_baseline(problem: Problem, state: State) -> State:

@@ -41,7 +41,6 @@ class Inner(NamedTuple):
         information: the weighted sum of squares of the fit, in units of the noise.
         dispersion: how much more the residuals vary than the noise model says.
         moves: the last step's change of the core and the factors.
-        drift: the same for the baseline.
         basis, inverse: the whitening of each factor that the last step found.
         split: the further variables of `ADMM`.
     """
@@ -55,7 +54,6 @@ class Inner(NamedTuple):
     information: Array
     dispersion: Array
     moves: tuple[Array, Factors]
-    drift: Array
     basis: Array
     inverse: Array
     split: Any = None
@@ -75,7 +73,6 @@ def _new_inner(problem: Problem, core: Array, factors: Factors, slices: Slices) 
         information=zero,
         dispersion=zero + 1,
         moves=optax.tree.zeros_like((core, factors)),
-        drift=0 * slices.baseline,
         basis=eye,
         inverse=eye,
     )
@@ -164,6 +161,10 @@ class Default(Method):
         """One factor given the other `factors`, and its rows' weights."""
         return update_factor(problem, state, factors, target, mode)
 
+    def next_priors(self, problem: Problem, state: State, image: Array) -> tuple[State, CoreModel]:
+        """The state with the priors that its blocks suggest, and the core's problem under those."""
+        return update_priors(problem, state, image)
+
     def solve_core(
         self, problem: Problem, state: State, target: Target, gradient: Array, model: CoreModel
     ) -> Array:
@@ -199,14 +200,19 @@ class Default(Method):
         inner = state.inner._replace(row_weights=divide(stacked, usual[:, None]), usual=usual)
         new = replace(state, factors=factors, inner=inner)
         image = target.curvature(new.scaled_core, factors)
-        new, model = update_priors(problem, new, image)
+        new, model = self.next_priors(problem, new, image)
         core = self._next_core(problem, new, target, image, model)
         moves = optax.tree.sub((core, factors), (state.scaled_core, state.factors))
         new = replace(new, scaled_core=core, inner=new.inner._replace(moves=moves))
         return update_baseline(problem, new, target)
 
     def measure_change(self, problem: Problem, old: State, new: State) -> tuple[Array, Array]:
-        sizes = unstack(new.inner.slices.sizes, problem.data.shape)
+        """Each slice counts by its noise, as it does in the statistical error."""
+        slices, noise = new.inner.slices, problem.noise
+        sizes = slices.sizes ** (0.5 if noise.discrete else 1)
+        if not noise.pole:
+            sizes = jnp.where(problem.settings.uneven, jnp.sqrt(slices.variances), sizes)
+        sizes = unstack(sizes, problem.data.shape)
         before, after = ([a / s[:, None] for a, s in zip(x.factors, sizes)] for x in (old, new))
         change = relative_change(old.scaled_core, tuple(before), new.scaled_core, tuple(after))
         return change, self.tolerance(problem, new)

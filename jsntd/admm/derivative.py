@@ -3,9 +3,11 @@
 With its support held the step is smooth, and at a solution x = step(x, problem). So the tangent
 solves dx = J dx + d step, a linear system. x has the noise level and the priors as well
 as the blocks, as they all follow each other. The blocks can trade scale and basis without moving
-the tensor, so the columns' lengths are held.
+the tensor, so the columns' lengths are held. The prior of a component that has faded is all but
+singular, and can make the system so too. Then the priors are held.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -19,19 +21,18 @@ from jax.flatten_util import ravel_pytree
 from jsntd.admm.core import core_slope, step_length
 from jsntd.admm.default import Default
 from jsntd.admm.factors import factor_system, relaxed
+from jsntd.admm.linear import checked_solve
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.admm.target import Target
 from jsntd.priors.shrinkage import CoreModel, Shrinkage
 from jsntd.pytrees import pytree
-from jsntd.tensor import Factors, along, diagonals, divide, einsum
+from jsntd.tensor import Factors, along, diagonals, divide, einsum, stack
 
 Blocks = tuple[Array, Factors]
-_Progress = tuple[Array, Array, Array, Array, Array]
 
 _DAMPING = 1e-5  # of the diagonal: makes singular blocks solvable, and moves no fixed point
-_TOLERANCE = 1e-4  # of the residual of a linear solve
-_CORE_STEPS, _MOST_STEPS, _REMEMBERED = 50, 300, 40  # of those solves
+_TOLERANCE, _CORE_STEPS = 1e-4, 50  # of the linear solve for the core
 _LEAK = 1e-4  # keeps the system regular along changes of basis, which the step leaves as they are
 _SIDELINED = 100.0  # the priors and the noise level move the blocks far less than one to one
 
@@ -48,19 +49,40 @@ def _refuse_undefined(problem: Problem) -> None:
     raise ValueError(f"solve has no derivative here, as {cause}; {remedy}, or stop_gradient")
 
 
+def _upper(problem: Problem, name: int | str) -> Array | None:
+    """A block's bound, if no change of scale can meet it."""
+    bounds = problem.bounds
+    if bounds.factors is None or (bounds.core is None and "core" not in problem.fixed):
+        return None
+    return bounds.core if name == "core" else bounds.factors[name]
+
+
 def _moving(problem: Problem, block: Array, name: int | str) -> Array:
     """1 on the entries that are neither zero, nor held, nor at a bound."""
-    bounds, free = problem.bounds, (block > 0) & (name not in problem.fixed)
-    boxed = bounds.factors is not None and (bounds.core is not None or "core" in problem.fixed)
-    if boxed and name not in problem.fixed:
-        free &= block < (bounds.core if name == "core" else bounds.factors[name]) * (1 - 1e-5)
-    return free.astype(block.dtype)
+    free, upper = (block > 0) & (name not in problem.fixed), _upper(problem, name)
+    return (free if upper is None else free & (block < upper * (1 - 1e-5))).astype(block.dtype)
 
 
 @pytree
 @dataclass(frozen=True)
 class _OnSupport(Default):
-    """The default updates with the support held, so that each block's is a linear solve."""
+    """The default updates with the support held, so that each block's is a linear solve.
+
+    The core's update takes its prior from `model`, if given, and leaves the new one in `split`.
+    """
+
+    model: CoreModel | None = None
+
+    def next_priors(self, problem: Problem, state: State, image: Array) -> tuple[State, CoreModel]:
+        state, model = super().next_priors(problem, state, image)
+        return replace(state, inner=state.inner._replace(split=model)), self.model or model
+
+    def update_constraints(self, problem: Problem, state: State) -> State:
+        """The new model's basis follows the columns' scale."""
+        new, model = super().update_constraints(problem, state), state.inner.split
+        gains = divide(*(stack(own.factors).sum(1) for own in (new, state)))
+        model = model._replace(basis=model.basis * gains[:, :, None])
+        return replace(new, inner=new.inner._replace(split=model))
 
     def next_factor(
         self, problem: Problem, state: State, factors: Factors, target: Target, mode: int
@@ -102,6 +124,23 @@ class _OnSupport(Default):
         return core + jnp.where(moves & (length > 0), length, 1) * step
 
 
+class _Priors(NamedTuple):
+    """Those of the rows, and the core's ridge with its basis."""
+
+    shrinkage: Shrinkage
+    basis: Array
+    ridge: Array
+
+    def times(self, gain: Array) -> "_Priors":
+        """With the penalties multiplied, as by another `ridge` setting."""
+        own, rows = self.shrinkage, self.shrinkage.rows
+        rows = rows._replace(
+            ridge=gain * rows.ridge, inner=gain * rows.inner, pull=gain * rows.pull
+        )
+        own = own._replace(rows=rows, row_blur=gain * own.row_blur)
+        return _Priors(own, self.basis, gain * self.ridge)
+
+
 class _Point(NamedTuple):
     """What one step hands to the next, and follows the data smoothly."""
 
@@ -109,53 +148,39 @@ class _Point(NamedTuple):
     scale: Array
     parameter: Array
     dual: Array | None
-    shrinkage: Shrinkage
     baseline: Array
+    priors: _Priors
 
     @classmethod
-    def of(cls, state: State) -> "_Point":
+    def of(cls, state: State, model: CoreModel) -> "_Point":
         inner, blocks = state.inner, (state.scaled_core, state.factors)
-        return cls(
-            blocks, state.scale, state.parameter, inner.dual, inner.shrinkage, inner.slices.baseline
-        )
+        priors = _Priors(inner.shrinkage, model.basis, model.ridge)
+        return cls(blocks, state.scale, state.parameter, inner.dual, inner.slices.baseline, priors)
 
     def within(self, state: State) -> State:
         slices = state.inner.slices._replace(baseline=self.baseline)
+        inner = state.inner._replace(dual=self.dual, shrinkage=self.priors.shrinkage, slices=slices)
         return replace(
             state,
             scaled_core=self.blocks[0],
             factors=self.blocks[1],
             scale=self.scale,
             parameter=self.parameter,
-            inner=state.inner._replace(dual=self.dual, shrinkage=self.shrinkage, slices=slices),
+            inner=inner,
         )
 
 
-def _least_residual(matrix: Callable[[Array], Array], right: Array) -> Array:
-    """Solve an unsymmetric system by conjugate residuals, which trace `matrix` only once."""
+def _pinned(problem: Problem, blocks: Blocks) -> Blocks:
+    """The problem's own values for the entries that are held or at a bound; zero for the rest."""
 
-    def improve(carry: _Progress) -> _Progress:
-        x, left, moves, images, count = carry
-        image = matrix(left)
-        parts = einsum("ka,a->k", images, image)
-        move, image = (
-            left - einsum("k,ka->a", parts, moves),
-            image - einsum("k,ka->a", parts, images),
-        )
-        move, image = (divide(a, jnp.linalg.norm(image)) for a in (move, image))
-        length, slot = jnp.sum(image * left), count % _REMEMBERED
-        moves, images = moves.at[slot].set(move), images.at[slot].set(image)
-        return x + length * move, left - length * image, moves, images, count + 1
+    def pinned(block: Array, given: Array | None, name: int | str) -> Array:
+        if name in problem.fixed and given is not None:
+            return given
+        upper = _upper(problem, name)
+        return 0 * block if upper is None else upper * ((block > 0) - _moving(problem, block, name))
 
-    memory, enough = (
-        jnp.zeros((_REMEMBERED, len(right)), right.dtype),
-        _TOLERANCE * jnp.linalg.norm(right),
-    )
-    return jax.lax.while_loop(
-        lambda carry: (jnp.linalg.norm(carry[1]) > enough) & (carry[4] < _MOST_STEPS),
-        improve,
-        (0 * right, right, memory, memory, jnp.int32(0)),
-    )[0]
+    factors = map(pinned, blocks[1], problem.start_factors, problem.modes)
+    return pinned(blocks[0], problem.start_core, "core"), tuple(factors)
 
 
 def _at_held_lengths(problem: Problem, blocks: Blocks, tangent: Blocks) -> Blocks:
@@ -177,33 +202,45 @@ def solution_tangent(
     """How a solution `state` of `step` moves as `problem` moves along `change`."""
     _refuse_undefined(problem)
     problem, change = (replace(p, method=_OnSupport()) for p in (problem, change))
-    point = _Point.of(state)
+    model = step(problem, state).inner.split
+    point, ridge = _Point.of(state, model), problem.settings.ridge
 
     def stepped(problem: Problem, point: _Point) -> _Point:
-        return _Point.of(step(problem, point.within(state)))
+        """The point's priors are those at the `ridge` so far, so that held ones follow it too."""
+        gain = 1 + divide(problem.settings.ridge - ridge, ridge)
+        priors = point.priors.times(gain)
+        method = _OnSupport(model._replace(basis=priors.basis, ridge=priors.ridge))
+        new = step(replace(problem, method=method), point._replace(priors=priors).within(state))
+        found = _Point.of(new, new.inner.split)
+        return found._replace(priors=found.priors.times(1 / gain))
 
-    push = jax.jvp(lambda p: stepped(p, point), (problem,), (change,))[1]
+    pinned = jax.jvp(lambda p: _pinned(p, point.blocks), (problem,), (change,))[1]
+    rest = optax.tree.zeros_like(point)._replace(blocks=pinned)
+    push = jax.jvp(stepped, (problem, point), (change, rest))[1]
     respond = jax.linearize(lambda x: stepped(problem, x), point)[1]
     # Each part is measured against its own size, and those other than the blocks count for less.
     sizes = jax.tree.map(lambda a: jnp.full_like(a, jnp.abs(a).max() * a.size**0.5), point)
-    spread = sizes.shrinkage._replace(variance=point.shrinkage.variance)  # over many orders
-    sizes = sizes._replace(shrinkage=spread)
+    spread = sizes.priors.shrinkage._replace(variance=point.priors.shrinkage.variance)
+    sizes = sizes._replace(priors=sizes.priors._replace(shrinkage=spread))  # over many orders
     sizes = optax.tree.scale(_SIDELINED, sizes)._replace(blocks=sizes.blocks)
     units, unravel = ravel_pytree(jax.tree.map(lambda a: jnp.where(a > 0, a, 1), sizes))
 
     # The step hands a held entry on as it is, which would make the transposed system singular.
-    core, factors = point.blocks
+    (core, factors), ones = point.blocks, optax.tree.ones_like(point)
     rows = tuple(_moving(problem, factor, mode) for mode, factor in enumerate(factors))
     blocks = _moving(problem, core, "core"), rows
     raised = (point.baseline > 0).astype(core.dtype)
-    free = ravel_pytree(optax.tree.ones_like(point)._replace(blocks=blocks, baseline=raised))[0]
+    free = ravel_pytree(ones._replace(blocks=blocks, baseline=raised))[0]
+    essential = ravel_pytree(ones._replace(priors=optax.tree.zeros_like(point.priors)))[0] > 0
 
     def less_step(x: Array) -> Array:
         return (1 + _LEAK) * x - free * ravel_pytree(respond(unravel(free * x * units)))[0] / units
 
-    right = free * ravel_pytree(push)[0] / units
-    found = jax.lax.custom_linear_solve(less_step, right, _least_residual, _least_residual)
+    solve = functools.partial(checked_solve, essential=essential)
+    found = jax.lax.custom_linear_solve(
+        less_step, free * ravel_pytree(push)[0] / units, solve, solve
+    )
     tangent = unravel(free * found * units)
-    blocks = _at_held_lengths(problem, point.blocks, tangent.blocks)
+    blocks = optax.tree.add(_at_held_lengths(problem, point.blocks, tangent.blocks), pinned)
     still = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)
-    return _Point.of(still)._replace(blocks=blocks, baseline=tangent.baseline).within(still)
+    return tangent._replace(blocks=blocks, priors=_Point.of(still, model).priors).within(still)

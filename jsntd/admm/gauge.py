@@ -13,6 +13,7 @@ from jsntd.tensor import (
     einsum,
     identity_like,
     outer,
+    root,
     stack,
     tucker,
     unstack,
@@ -23,7 +24,7 @@ from jsntd.tensor import (
 def column_scales(problem: Problem, factors: Array, least: Array | float = 0.0) -> Array:
     """What to divide stacked columns by: to unit length or, under a bound, to just reach it."""
     if problem.bounds.factors is None:
-        sizes = jnp.sqrt(jnp.sum(factors**2, 1))
+        sizes = root(jnp.sum(factors**2, 1))
     else:
         sizes = jnp.max(jnp.abs(factors), 1) / problem.bounds.factors[:, None]
     return jnp.where(sizes > jnp.finfo(sizes.dtype).tiny ** 0.25, jnp.maximum(sizes, least), 1)

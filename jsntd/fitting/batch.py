@@ -15,7 +15,7 @@ from jsntd.fitting import options
 from jsntd.fitting.batch_result import BatchResult, per_trial_masks
 from jsntd.fitting.fit import Fitter
 from jsntd.fitting.jobs import Job, Trial, prepare
-from jsntd.fitting.likelihood import check_choosable, with_best_noise
+from jsntd.fitting.likelihood import best_noise, check_choosable
 from jsntd.fitting.model import Model, Rank
 from jsntd.fitting.rank import choose_rank
 from jsntd.fitting.reports import warn_of_gaps, warn_of_lag, warn_of_outcomes
@@ -124,7 +124,7 @@ def fit_batch(
             check_choosable(trials[0], alone)
             with deferred_warnings():
                 fitter = Fitter(alone, None, 1, scored=True)
-                noise = with_best_noise(trials[0], fitter, trials).result.noise.at(None)
+                noise = best_noise(trials[0], fitter.preview, trials).trial.model.likelihood
             trials = [trial.with_noise(noise) for trial in trials]
         if options.is_auto(rank):
             _checked(trials, 1, alone, restarts)

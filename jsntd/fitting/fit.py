@@ -1,9 +1,10 @@
 """`fit`: check on the host, run the traced stages, and report."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
@@ -11,14 +12,14 @@ from jax.typing import ArrayLike
 
 from jsntd.admm.adaptive import ADMM
 from jsntd.admm.paper import Paper
-from jsntd.admm.problem import Settings
+from jsntd.admm.problem import Bounds, Settings
 from jsntd.admm.state import State, Status
 from jsntd.data.entries import Entries
 from jsntd.data.inputs import Data, as_labelled
 from jsntd.fitting import options
 from jsntd.fitting.jobs import Job, Trial, prepare
-from jsntd.fitting.likelihood import Fitted, check_choosable, with_best_noise
-from jsntd.fitting.model import Model, Rank, Setting, model_rank
+from jsntd.fitting.likelihood import Preview, best_noise, check_choosable
+from jsntd.fitting.model import Model, Rank, Setting
 from jsntd.fitting.rank import choose_rank
 from jsntd.fitting.reports import Interrupted, warn_of_gaps, warn_of_lag, warn_of_outcomes
 from jsntd.fitting.restarts import best_result, starts
@@ -30,7 +31,8 @@ from jsntd.running.mesh import Place, placement
 from jsntd.running.progress import Progress, Report, progress_bar
 from jsntd.running.runner import HostRunner
 from jsntd.tuning.holdout import draw_split
-from jsntd.tuning.search import Outcome, Signed, brief_outcome
+from jsntd.tuning.runner import Found
+from jsntd.tuning.search import Outcome, Signed, brief_outcome, preview
 from jsntd.tuning.stages import run_fit, stages_of
 
 
@@ -45,10 +47,11 @@ def hand_over(run: HostRunner, job: Job, last: tuple[State, Settings] | None) ->
     raise Interrupted(replace(result, status=Status.INTERRUPTED)) from None
 
 
-def _run_alone(run: HostRunner, job: Job, signed: Signed | None) -> Outcome:
+def _run_alone(run: HostRunner, job: Job, stages: Callable[[HostRunner], Found]) -> Found:
+    """Compile the `stages` side by side, and run them. Ctrl-C hands over the model so far."""
     try:
-        run.rehearse(lambda dry: run_fit(dry, *job.task, signed))
-        return run.fetch(brief_outcome(job.problem, run_fit(run, *job.task, signed)))
+        run.rehearse(stages)
+        return stages(run)
     except KeyboardInterrupt:
         hand_over(run, job, run.last)
         raise
@@ -68,33 +71,48 @@ def _run_together(jobs: Sequence[Job], place: Place, report: Report | None) -> l
         raise
 
 
+class Fitted(NamedTuple):
+    """A fit, and the model from before it saw the entries that the tuning held out."""
+
+    result: Result
+    trained: Result
+
+
 @dataclass
 class Fitter:
-    """Fits a trial whose likelihood is known. With `scored` it always holds entries out.
-
-    Attributes:
-        signed: the last rank search's fit, from which the fits at that rank set out.
-    """
+    """Fits trials whose likelihood is known. With `scored` it always holds entries out."""
 
     place: Place
     report: Report | None
     restarts: int
     scored: bool
-    signed: Signed | None = None
 
-    def __call__(self, trial: Trial) -> Fitted:
-        place, report = self.place, self.report
-        if options.is_auto(trial.model.rank):
-            starts(prepare(trial.at_rank(1), place), self.restarts)  # bad input is refused first
-            selection, signed, limit = choose_rank(trial, None, place, report)
-            trial = trial.at_rank(selection.rank)
-            plain = trial.model.bounds is None and self.restarts == 1
-            self.signed = signed if plain else None
-            trial = replace(trial, limit=limit if plain else None)
-        elif self.signed is not None:  # another likelihood, which runs once and shares no program
-            trial = replace(trial, limit=model_rank(trial.model, trial.source.shape))
-        job = prepare(trial, place)
-        job = replace(job, plan=job.plan._replace(scored=array(self.scored, bool)))
+    def _ranked(self, trial: Trial, signed: Signed | None) -> tuple[Trial, Signed | None]:
+        """The trial at its rank, and the signed fit to go on from: the search's, if one is made."""
+        if not options.is_auto(trial.model.rank):
+            return trial, signed
+        starts(prepare(trial.at_rank(1), self.place), self.restarts)  # bad input is refused first
+        selection, signed, limit = choose_rank(trial, None, self.place, self.report)
+        trial = trial.at_rank(selection.rank)
+        plain = trial.model.bounds is None and self.restarts == 1
+        return (replace(trial, limit=limit), signed) if plain else (trial, None)
+
+    def _job(self, trial: Trial) -> Job:
+        job = prepare(trial, self.place)
+        return replace(job, plan=job.plan._replace(scored=array(self.scored, bool)))
+
+    def preview(self, trial: Trial, signed: Signed | None = None) -> Preview:
+        """The start alone, by which a likelihood is judged."""
+        trial, signed = self._ranked(trial, signed)
+        job = self._job(trial).placed(run := self.place.runner(self.report))
+        outcome, signed = _run_alone(run, job, lambda own: preview(own, *job.task, signed))
+        unbounded = replace(job, problem=replace(job.problem, bounds=Bounds()))
+        model = unbounded.result(run.fetch(outcome))
+        return Preview(trial, signed if self.restarts == 1 else None, self._held(job), model)
+
+    def __call__(self, trial: Trial, signed: Signed | None = None) -> Fitted:
+        (trial, signed), place, report = self._ranked(trial, signed), self.place, self.report
+        job = self._job(trial)
         # Who says what to hold out is filling gaps, and has other ways to fill an empty slice.
         warn_of_gaps(job.problem, job.summary, "", trial.limit is not None, trial.held is None)
         if place.mesh is None and self.restarts != 1:
@@ -102,16 +120,23 @@ class Fitter:
             outcomes = _run_together(jobs, place, report)
         else:
             job = job.placed(run := place.runner(report))
-            jobs = starts(job, self.restarts)
-            outcomes = [_run_alone(run, start, self.signed) for start in jobs]
+            jobs, outcomes = starts(job, self.restarts), []
+            for start in jobs:
+                stages = functools.partial(
+                    run_fit, problem=start.problem, plan=start.plan, given=signed
+                )
+                outcomes.append(
+                    run.fetch(brief_outcome(job.problem, _run_alone(run, start, stages)))
+                )
         result, best = best_result(jobs, outcomes)
         warn_of_outcomes([result], batch=False)
         warn_of_lag(outcomes[best], result, job.summary)
         if not self.scored or (trained := outcomes[best].trained) is None:
-            return Fitted(result, np.broadcast_to(False, _stored_shape(trial)), result)
-        return Fitted(result, self._held(job), job.result(outcomes[best]._replace(state=trained)))
+            return Fitted(result, result)
+        return Fitted(result, job.result(outcomes[best]._replace(state=trained)))
 
     def _held(self, job: Job) -> np.ndarray:
+        """True for each stored value that the tuning holds out."""
         if self.place.mesh is not None:  # the split is the same for every layout
             job = prepare(job.trial, Place(None, math.inf))
         run = HostRunner(effort=job.room.effort)
@@ -133,7 +158,9 @@ def fit_trial(
     if not options.is_auto(trial.model.noise):
         return Fitter(place, report, restarts, scored)(trial)
     check_choosable(trial, place)
-    return with_best_noise(trial, Fitter(place, report, restarts, scored=True))
+    fitter = Fitter(place, report, restarts, scored=True)
+    best = best_noise(trial, fitter.preview)
+    return fitter(best.trial, best.signed)
 
 
 def fit(

@@ -1,6 +1,7 @@
 """`noise="auto"`: a first likelihood from the values, and a challenger from held-out entries."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,27 +9,33 @@ import numpy as np
 from jsntd.data.readings import Readings, checked_readings
 from jsntd.fitting import options
 from jsntd.fitting.jobs import Trial, prepare
-from jsntd.fitting.reports import Interrupted
 from jsntd.fitting.result import Result
 from jsntd.fitting.warning import Deferred, deferred_warnings, warn
 from jsntd.noise import Gaussian, Noise, choice
 from jsntd.running.mesh import Place
+from jsntd.tuning.search import Signed
 
 _FEWEST_HELD, _MOST_HELD = 30, 100_000  # fewer show no tails; more show nothing new
 _WORSE = 1.5  # standard errors, beyond which a challenger's fit is turned down
 
 
-class Fitted(NamedTuple):
-    """A fit, with what is needed to judge it fairly.
+class Preview(NamedTuple):
+    """The start of a fit, which is enough to judge its likelihood.
 
     Attributes:
-        held: true for each stored value that the tuning held out.
-        trained: the model before it saw those.
+        trial: with its rank and likelihood named.
+        signed: what the whole fit can go on from, if anything.
+        held: true for each stored value that was held out.
+        model: the start, whose blocks may be negative.
     """
 
-    result: Result
+    trial: Trial
+    signed: Signed | None
     held: np.ndarray
-    trained: Result
+    model: Result
+
+
+Previewer = Callable[[Trial, Signed | None], Preview]
 
 
 def _readings(trial: Trial) -> Readings:
@@ -55,35 +62,29 @@ def check_choosable(trial: Trial, place: Place) -> None:
     prepare(cheapest.with_noise(Gaussian()), place)
 
 
-def with_best_noise(
-    trial: Trial, fit: Callable[[Trial], Fitted], others: Sequence[Trial] = ()
-) -> Fitted:
-    """The fit with the first likelihood, or with one that suits its errors and predicts no worse.
+def best_noise(trial: Trial, preview: Previewer, others: Sequence[Trial] = ()) -> Preview:
+    """The start under the first likelihood, or one that suits its errors and predicts no worse.
 
-    It must suit the values of the `others` too. A fit that is dropped gives no warning.
+    It must suit the values of the `others` too. A rank search that is dropped gives no warning.
     """
-    said: dict[int, list[Deferred]] = {}
+    said: list[list[Deferred]] = []
 
-    def quietly(trial: Trial) -> Fitted:
+    def quietly(trial: Trial, signed: Signed | None) -> Preview:
         with deferred_warnings() as own:
-            fitted = fit(trial)
-        said[id(fitted)] = own
-        return fitted
+            if options.is_auto(trial.model.rank):
+                said.append(own)
+            return preview(trial, signed)
 
-    first = quietly(trial.with_noise(first_noise(trial, *others)))
-    try:
-        best = _challenged(trial, first, quietly, others)
-    except KeyboardInterrupt:
-        raise Interrupted(first.result) from None
-    limits = [own for own in said[id(first)] if own.of_rank and best is not first]
-    for message, category, _ in [*said[id(best)], *limits]:
+    first = quietly(trial.with_noise(first_noise(trial, *others)), None)
+    best = _challenged(trial, first, quietly, others)
+    for message, category in said[0 if best is first else -1] if said else ():
         warn(message, category)
     return best
 
 
 def _challenged(
-    trial: Trial, first: Fitted, refit: Callable[[Trial], Fitted], others: Sequence[Trial]
-) -> Fitted:
+    trial: Trial, first: Preview, preview: Previewer, others: Sequence[Trial]
+) -> Preview:
     readings = _readings(trial)
     if readings.unlisted_zero or np.count_nonzero(first.held) < _FEWEST_HELD:
         return first
@@ -93,17 +94,21 @@ def _challenged(
     scales = np.ones_like(y) if weights is None else weights[tuple(places.T)] ** -0.5
     if readings.entries is not None:
         places = readings.entries.indices[places[:, 0]]
-    for own, index in zip(first.trained.slice_scales, places.T):
+    for own, index in zip(first.model.slice_scales, places.T):
         scales = scales * own[index]
-    mean, noise = first.trained.predict(places).astype(float), first.result.noise
+    mean, noise = first.model.predict(places).astype(float), first.model.noise
     every = [readings, *map(_readings, others)]
     positive = all(own.values.min(where=own.observed, initial=1) > 0 for own in every)
     if (rival := choice.challenger(noise, y, mean, scales, positive)) is None:
         return first
-    # Gross errors mislead the rank search of least squares too.
-    again = rival.robust and choice.has_gross_errors((y - mean) / scales)
-    second = refit((trial if again else trial.at_rank(first.result.rank)).with_noise(rival))
-    old, new = (y - mean) ** 2, (y - second.trained.predict(places)) ** 2
+    # Gross errors mislead the rank search of least squares too. Without one, starts cost little.
+    gross = rival.robust and choice.has_gross_errors((y - mean) / scales)
+    if gross or not options.is_auto(trial.model.rank):
+        second = preview(trial.with_noise(rival), None)
+    else:  # it shares no program with the search, so it need not have that padding
+        ranked = replace(first.trial, limit=first.trial.limit and first.model.rank)
+        second = preview(ranked.with_noise(rival), first.signed)
+    old, new = (y - mean) ** 2, (y - second.model.predict(places)) ** 2
     # Heavy tails may be detail that the rank leaves out, which a robust fit would give up on.
     relative = 1 / (scales**2 * noise.variance(mean.clip(0) + np.abs(mean).mean() / 10))
     harm = (new - old) * (1 / old.mean() + relative / np.mean(relative * old))

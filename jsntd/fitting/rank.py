@@ -118,7 +118,6 @@ def choose_rank(
         warn(
             f"the chosen rank {found.rank} is at the limit of the search, {top}, so a higher one "
             "may fit better; call select_rank with a higher max_rank",
-            of_rank=True,
         )
     return found, signed, top
 

@@ -55,6 +55,10 @@ def warn_of_gaps(
         )
 
 
+def _unknowns(result: Result) -> int:
+    return result.core.size + sum(matrix.size for matrix in result.matrices)
+
+
 def _warn_of_wild_gaps(result: Result, summary: Summary, prefix: str) -> None:
     """With no ridge a few missing entries can grow without limit, and none need be held out."""
     if not isinstance(result.history, SplitHistory) or not summary.squares:
@@ -67,6 +71,11 @@ def _warn_of_wild_gaps(result: Result, summary: Summary, prefix: str) -> None:
             "gaps it may be worse than main effects; lower the rank, give bounds=, or use the "
             "default method"
         )
+    elif summary.count < _THIN * _unknowns(result) < math.prod(result.shape):
+        warn(
+            f"{prefix}ADMM shrinks nothing, and with under {_THIN:g} observations for each unknown "
+            "it may be worse than main effects in the gaps; use a lower rank or the default method"
+        )
 
 
 def warn_of_lag(outcome: Outcome, result: Result, summary: Summary, prefix: str = "") -> None:
@@ -75,10 +84,9 @@ def warn_of_lag(outcome: Outcome, result: Result, summary: Summary, prefix: str 
         return
     if not outcome.lag:
         return _warn_of_wild_gaps(result, summary, prefix)
-    unknowns = result.core.size + sum(matrix.size for matrix in result.matrices)
     if summary.total < _NEGATIVE * summary.size:
         cause = "the signal seems negative, which this model cannot be; add a constant to the data"
-    elif summary.count < _THIN * unknowns:
+    elif summary.count < _THIN * _unknowns(result):
         cause = "there seem to be too few observations for this rank; use a lower one, or 'auto'"
     else:
         cause = "the likelihood may not suit the data; try noise='auto', or leave out settings"

@@ -16,11 +16,10 @@ class ConvergenceWarning(UserWarning):
 
 
 class Deferred(NamedTuple):
-    """A warning that was held back; `of_rank` if it is about the choice of rank."""
+    """A warning that was held back."""
 
     message: str
     category: type[Warning]
-    of_rank: bool
 
 
 _deferred: ContextVar[list[Deferred] | None] = ContextVar("deferred", default=None)
@@ -37,10 +36,10 @@ def deferred_warnings() -> Iterator[list[Deferred]]:
         _deferred.reset(token)
 
 
-def warn(message: str, category: type[Warning] = UserWarning, of_rank: bool = False) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line."""
     if (said := _deferred.get()) is not None:
-        said.append(Deferred(message, category, of_rank))
+        said.append(Deferred(message, category))
         return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):

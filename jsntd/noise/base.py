@@ -131,9 +131,11 @@ class Noise:
         noise, at = self.working(fit.estimate, parameter), fit.rate()
         size = jnp.sqrt(fit.mean_square) + (fit.mean_square == 0)
         scale = size * fit.floored(jnp.sqrt(fit.squares / fit.size * fit.inflation) / size)
+        scale = jnp.where(fit.wary, fit.trimmed_scale(), scale)
         up, down = (noise.loss(at + side * scale, at) - noise.loss(at, at) for side in (1, -1))
         rise = jnp.where(jnp.isfinite(up), up, down)
         curvature = jnp.where(jnp.isfinite(rise) & (rise > 0), 2 * rise, 1) / scale**2
+        curvature *= fit.cauchy_weights(scale)
         dispersion = fit.total(curvature * fit.residual**2) / fit.size * fit.inflation
         dispersion = jnp.maximum(dispersion, jnp.finfo(scale.dtype).eps)
         # Twice the curvature: a one-sided loss overshoots at less.
@@ -174,6 +176,8 @@ class Custom(Noise):
     """A user's loss/prox pair with the default answers. Its own names cannot clash with them."""
 
     own: Noise
+
+    robust = True  # it may be
 
     def loss(self, x: Array, y: Array) -> Array:
         return self.own.loss(x, y)

@@ -1,5 +1,6 @@
 """What the solver shows a likelihood at each step, and the quadratic that it gets back."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,6 +10,9 @@ from jax import Array
 
 _RATE_FLOOR = 0.1  # of the level, added to a rate: keeps 1 / rate finite
 _ROUGH_RATE_FLOOR = 0.3  # higher while the rates are rough, and may be negative
+_TRIM = 4.0  # scales beyond which a residual counts no further towards the scale
+_CAUCHY = 5.0  # and at which a robust start halves its weight
+_OUTLIER_ROOM = 30.0  # gross errors inflate the data's unit, so the scale may go lower
 
 
 class Zeros(NamedTuple):
@@ -82,6 +86,16 @@ class Fit:
     def spread(self) -> Array:
         """The standard deviation of the noise, were it the same everywhere."""
         return self.floored(jnp.sqrt(self.squares / self.size * self.inflation))
+
+    def trimmed_scale(self) -> Array:
+        """The mean absolute residual, winsorised at a few times the last scale."""
+        total = self.total(jnp.minimum(jnp.abs(self.residual), _TRIM * self.scale))
+        scale = total / self.size / (1 - math.exp(-_TRIM)) * jnp.sqrt(self.inflation)
+        return self.floored(_OUTLIER_ROOM * scale) / _OUTLIER_ROOM
+
+    def cauchy_weights(self, scale: Array) -> Array:
+        """Near 1 for residuals of that `scale`, and near 0 for gross ones; 1 unless `wary`."""
+        return jnp.where(self.wary, 1 / (1 + (self.residual / (_CAUCHY * scale)) ** 2), 1)
 
     def raised(self, share: float | Array) -> Array:
         """The fit raised by a share of the level, for losses that are infinite at zero."""

@@ -1,6 +1,5 @@
 """Additive Laplace noise."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,11 +12,8 @@ from jsntd.noise.base import Noise, check_scale
 from jsntd.noise.fit import Fit, Quadratic
 from jsntd.noise.registry import register_noise
 
-_TRIM = 4.0  # scales beyond which a residual counts no further towards the scale
-_WARY = 5.0  # and at which a wary start halves its weight
 _ROUNDED = 0.25  # scales within which the kink is rounded; it costs 4% in error at large samples
 _EAGER = 0.65  # of the majorant's weight: near the Fisher information, and above a half to descend
-_OUTLIER_ROOM = 30.0  # gross errors inflate the data's unit, so the scale may go lower
 
 
 @register_noise
@@ -67,14 +63,12 @@ class Laplace(Noise):
 
         The step is taken at the estimated scale, and the gain converts to the stated one.
         """
-        sizes = jnp.abs(fit.residual)
-        scale = fit.total(jnp.minimum(sizes, _TRIM * fit.scale)) / fit.size / (1 - math.exp(-_TRIM))
-        scale = fit.floored(_OUTLIER_ROOM * scale * jnp.sqrt(fit.inflation)) / _OUTLIER_ROOM
+        sizes, scale = jnp.abs(fit.residual), fit.trimmed_scale()
         stated = self.working(fit.estimate, scale).scale
         scale = jnp.where(fit.frozen, stated, scale)
         # Plain least squares overfits unless it is shrunk for the whole of its residuals.
         plain = jnp.where(fit.signed & ~fit.wary, fit.spread() ** -2, 0.5 / scale**2)
-        plain /= jnp.where(fit.wary, 1 + (sizes / (_WARY * scale)) ** 2, 1)
+        plain *= fit.cauchy_weights(scale)
         majorant = 1 / (scale * jnp.maximum(sizes, _ROUNDED * scale))
         weight = jnp.where(fit.rough, plain, _EAGER * majorant)
         pull = weight * fit.mean + jnp.where(fit.rough, plain, majorant) * (fit.y - fit.mean)

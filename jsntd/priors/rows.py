@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.priors.slices import Slices
-from jsntd.tensor import divide, einsum, sandwich
+from jsntd.tensor import divide, einsum, root, sandwich
 
 NEVER, IF_EVIDENT, ALWAYS = range(3)  # whether a mode's rows are taken to be in order
 _MOST_CORRELATION = 0.995  # keeps the innovations' variance well above rounding error
@@ -107,9 +107,7 @@ def update_rows(
     second = 1 / weights.sum(1).clip(floor)
     stiffness = temperature / (old.variance * second)[:, None] / (1 - rho**2)
     data = weights * precision[:, None]
-    width = jnp.sqrt(data + stiffness * (1 - rho) ** 2) * jnp.sqrt(
-        data + stiffness * (1 + rho) ** 2
-    )
+    width = root(data + stiffness * (1 - rho) ** 2) * root(data + stiffness * (1 + rho) ** 2)
     doubt = divide(seen, width)
     carried = divide(2 * rho * stiffness, data + stiffness * (1 + rho**2) + width)
 

@@ -137,23 +137,30 @@ def _first(alive: Array) -> Array:
 
 
 def _singular_basis(
-    core: Array, moments: Array, lagged: Array, alive: Array
+    core: Array, moments: Array, ordered: Array, alive: Array
 ) -> tuple[Array, Array, Array]:
     """B with B B^T = moments that makes the core's slices orthogonal, B^-1, and that core.
 
-    Among components of like strength that leaves B free. There `lagged`, the moments of
-    neighbouring rows, decides, so that smooth and rough components come apart.
+    Among components of like strength that leaves B free. There the lag-one moments of the
+    `ordered` factors decide, so that smooth and rough components come apart. Other modes are zero.
     """
     rank = core.shape
     lower = cholesky(moments)
     white = contract(core, unstack(jnp.where(alive[:, None], lower, 0), rank, rank))
     slices = stack([mode_inner(white, white, mode) for mode in range(core.ndim)])
     whitening = lower_inverse(lower)
-    # Between square roots, the tilt cannot mix a strong component into a far weaker one.
-    axes, energies = jax.lax.linalg.eigh(jax.lax.stop_gradient(slices), symmetrize_input=False)
-    root = sandwich(axes, jnp.sqrt(energies.clip(0)))
-    half = einsum("kab,kbi->kai", jnp.where(alive[:, :, None], root, 0), whitening)
-    slices += _TILT * einsum("kai,kij,kbj->kab", half, lagged, half)
+
+    def tilted() -> Array:
+        # Between square roots, the tilt cannot mix a strong component into a far weaker one.
+        axes, energies = jax.lax.linalg.eigh(jax.lax.stop_gradient(slices), symmetrize_input=False)
+        root = sandwich(axes, jnp.sqrt(energies.clip(0)))
+        half = einsum("kab,kbi->kai", jnp.where(alive[:, :, None], root, 0), whitening)
+        lagged = einsum("kia,kib->kab", ordered[:, 1:], ordered[:, :-1])
+        return slices + _TILT / 2 * einsum(
+            "kai,kij,kbj->kab", half, lagged + lagged.swapaxes(1, 2), half
+        )
+
+    slices = jax.lax.cond(ordered.any(), tilted, lambda: slices)
     # Negated, the strongest component comes first; dead columns and padding keep their order.
     top = jnp.max(slices, (1, 2), keepdims=True)
     last = jnp.diag(jnp.arange(1, alive.shape[1] + 1, dtype=core.dtype))[None]
@@ -204,11 +211,8 @@ def update_shrinkage(
     live = _first(alive)
     spread = jnp.where(alive[:, None] & alive[:, :, None], old.doubt(temperature * lengths), 0)
     rooted = stacked * jnp.sqrt(jax.lax.stop_gradient(row_weights))[:, :, None]
-    lagged = einsum("kia,kib->kab", rooted[:, 1:], rooted[:, :-1])
-    lagged = jnp.where(
-        old.rows.smoothness[:, None, None] > 0, (lagged + lagged.swapaxes(1, 2)) / 2, 0
-    )
-    basis, inverse, turned = _singular_basis(core, grams + spread, lagged, alive)
+    ordered = jnp.where(old.rows.smoothness[:, None, None] > 0, rooted, 0)
+    basis, inverse, turned = _singular_basis(core, grams + spread, ordered, alive)
     # The share of each direction's second moment that is in the point value, and the rest.
     parts = einsum("kja,pkab->pkjb", inverse, jnp.stack([grams, spread])) * inverse[None]
     parts = parts.sum(3).clip(0)

@@ -19,6 +19,7 @@ class Slices(NamedTuple):
         level: the size of a typical entry, less its baseline.
         magnitude: the size against which rounding is measured.
         levels: each slice's size, relative to a typical one of its mode.
+        units: the `levels` in a mode of variables, each with its own units; else 1.
         floors: multiplied, the size of which a share keeps a rate off zero.
         variances: each slice's noise variance, relative to their geometric mean.
         baseline: what is added to the Tucker tensor.
@@ -29,6 +30,7 @@ class Slices(NamedTuple):
     level: Array
     magnitude: Array
     levels: Array
+    units: Array
     floors: Array
     variances: Array
     baseline: Array
@@ -37,8 +39,8 @@ class Slices(NamedTuple):
 
     @property
     def sizes(self) -> Array:
-        """The part of `levels` that is beyond the ordinary, as with a variable in other units."""
-        return self.levels / self.levels.clip(*_ORDINARY)
+        """The `units`, and the part of `levels` that is beyond the ordinary."""
+        return self.levels / (self.levels / self.units).clip(*_ORDINARY)
 
     def trust(self, uneven: Array) -> Array:
         """Each slice's relative precision, if the noise is taken to be `uneven`."""
@@ -53,5 +55,5 @@ def even_slices(level: Array, magnitude: Array, lengths: Array, longest: int) ->
     neighbours = jnp.where(beside < lengths[None, :, None], beside.clip(0), own[None, None])
     carrier = jnp.zeros((len(lengths), 1), bool)
     return Slices(
-        level, magnitude, ones, ones.at[0].set(level), ones, 0 * ones, carrier, neighbours
+        level, magnitude, ones, ones, ones.at[0].set(level), ones, 0 * ones, carrier, neighbours
     )

@@ -114,6 +114,8 @@ def rebase(problem: Problem, state: State) -> State:
     plain = jax.tree.map(lambda a: a.clip(0), (state.scaled_core, state.factors))
     found = jnp.isfinite(optax.tree.norm((core, clipped), ord=jnp.inf))
     core, clipped = select(found, (core, clipped), plain)
-    inner = inner._replace(shrinkage=no_shrinkage(core, clipped))
+    inner = inner._replace(
+        shrinkage=no_shrinkage(core, clipped),
+    )
     feasible = replace(turned, scaled_core=core, factors=clipped, inner=inner)
     return within_bounds(problem.with_settings(signed=False), feasible)

@@ -70,8 +70,9 @@ def reweigh(problem: Problem, state: State) -> State:
     typical = logs - _centred(logs, among)
     typical = jnp.where(among, typical, -jnp.inf).max(1, keepdims=True)
     floor = jnp.log(least) - jnp.log(base) / power - (typical.sum() - typical)
-    logs = _shrunk(jnp.maximum(logs, floor), scatter / freedom, among)
-    logs = _worthwhile(logs, among, fit.inflation)
+    own = 2 * jnp.log(slices.units)
+    logs = _shrunk(jnp.maximum(logs, floor) - own, scatter / freedom, among)
+    logs = _worthwhile(logs, among, fit.inflation) + own
     if not noise.pole:
         sharpness = 2 * jnp.log(slices.levels) - logs
         sharpness -= upper_quartile(sharpness, among)

@@ -45,7 +45,6 @@ _MAX_RIDGE = 32.0  # by then nothing but the mean is left
 _CUT = 3.0  # of a price that did harm
 _MAX_PRICE = 5.0  # noise passes it once in a thousand entries; more would only remove signal
 _FIRST_CORE_PRICE = 0.5  # one standard error; it doubles from there
-_OTHER_UNITS = 2.0  # times the largest ordinary size of a slice
 _LARGE_CORE = 0.25  # of the unknowns
 _PLAIN_VOTES = 2.0  # weights have to gain twice the share that they lose in the plain measure
 _CLEARLY, _SLIGHTLY = 4.0, 0.25  # standard errors
@@ -54,6 +53,7 @@ _UNRESOLVED = 0.002  # of the loss: a standard error that could hide a real gain
 _FURTHEST = 2.0  # the ridge up to which the path looks past such doubt
 _TELLING = 1.5  # standard errors; one gross error alone gives at most 1
 _SIGNED_ITER, _STAGE_ITER = 15, 25  # each stage goes on from the last, so it can be short
+_PREVIEW_ITER = 8
 _STAGE_PRECISION = 0.02
 
 
@@ -158,7 +158,7 @@ def _next_phase(problem: Problem, choose: Choices, search: Search, keep: Array) 
     least = jnp.where(again, phase, jnp.where(priced, _CORE, phase + 1))
     wanted = [
         # A slice in other units has to keep its weight, or it would be all that is fitted.
-        choose.uneven & (slices.variances != 1).any() & (slices.sizes.max() < _OTHER_UNITS),
+        choose.uneven & (slices.variances != 1).any() & (slices.units == 1).all(),
         choose.ridge & (chosen.ridge < _MAX_RIDGE),
         *[choose.sparsity] * (_CORE - _SPARSITY),
         # Zeros in a core that is a small part of the unknowns would gain little.
@@ -292,6 +292,38 @@ def _resumed(
     return signed, Signed(run.stage("start", stage, state), given.ridge)
 
 
+def _first_training_fit(
+    run: Runner, problem: Problem, split: Split, plan: Plan, given: Signed | None
+) -> tuple[Problem, State, Signed | None]:
+    """The problem on which the start goes on, its fit so far, and that as `Signed` if it is."""
+    train, wanted = training(problem, split), holds_out(problem, plan)
+    if given is not None:
+        signed, given = _resumed(run, problem, train, plan, given)
+        return signed, given.state, given
+    state = first_fit(run, train, plan.start_seed, True)
+    if not starts_signed(problem):
+        return train, state, None
+    signed = signed_problem(run, train, state)
+    given = curbed(run, problem, split, signed, state, wanted)
+    return signed, given.state, given
+
+
+def preview(
+    run: Runner, problem: Problem, plan: Plan, given: Signed | None
+) -> tuple[Outcome, Signed | None]:
+    """The start, after a few steps under the likelihood itself, and what a fit can go on from."""
+    problem = opening(adaptive(problem))
+    split = run(draw_split, problem, plan.split_seed, holds_out(problem, plan))
+    begun, state, given = _first_training_fit(run, problem, split, plan, given)
+    ridge = begun.settings.ridge if given is None else given.ridge
+    own = replace(training(problem, split), settings=begun.settings)
+    own = own.with_settings(rough=False, ridge=ridge, max_iter=_PREVIEW_ITER)
+    state = small(run.stage("start", own, state))
+    if may_have_baseline(problem) and run.any(state.inner.slices.carrier):
+        state = run(fold_baseline, problem, state)
+    return Outcome(state, own.settings, None), given
+
+
 def _tune(run: Runner, problem: Problem, plan: Plan, given: Signed | None) -> Outcome:
     """The start and the search. With nothing held out, the search's stages have no steps."""
     wanted = holds_out(problem, plan)
@@ -299,13 +331,7 @@ def _tune(run: Runner, problem: Problem, plan: Plan, given: Signed | None) -> Ou
         return Outcome(feasible_start(run, problem, plan.start_seed, True), problem.settings, None)
     split = run(draw_split, begun := opening(problem), plan.split_seed, wanted)
     train = training(problem, split)
-    if given is not None:
-        signed, given = _resumed(run, begun, opening(train), plan, given)
-    else:
-        state = first_fit(run, opening(train), plan.start_seed, True)
-        if starts_signed(problem):
-            signed = signed_problem(run, opening(train), state)
-            given = curbed(run, begun, split, signed, state, wanted)
+    signed, state, given = _first_training_fit(run, begun, split, plan, given)
     if given is not None:
         state = made_feasible(run, signed, *given)
         # Nonnegative blocks need less ridge than signed ones, but seldom less than a quarter.

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsntd.admm.baseline import may_have_baseline, signal_ranks
+from jsntd.admm.baseline import fold_baseline, may_have_baseline, signal_ranks
 from jsntd.admm.default import Default, small, with_duals
 from jsntd.admm.gauge import first_columns
 from jsntd.admm.likelihood import local_terms
-from jsntd.admm.problem import Problem
+from jsntd.admm.problem import Problem, Settings
 from jsntd.admm.state import State
 from jsntd.data.observations import Observations
-from jsntd.pytrees import branch
+from jsntd.pytrees import branch, select
 from jsntd.tuning.locate import located_baseline
 from jsntd.tuning.rebase import rebase
 from jsntd.tuning.runner import Runner
@@ -36,6 +36,9 @@ _SETTLE = {"max_iter": 25, "precision": 0.03}  # mends what the change of basis 
 _SETTLING_RIDGE = 0.15  # of the signed fit's, as nonnegativity shrinks too
 _TRIMS, _LEAST_BULK = 20, 1e-6  # enough to come down from errors a million times the rest
 _UPSET = 25.0  # a fit that was this wrong about a slice's variance may have lost components
+# Beside a baseline, clipping can cost many times the noise; a ridge would then remove the signal.
+_LONG_SETTLE = {"ridge": 0.0, "max_iter": 40, "precision": 0.003}
+_LOST = 1.05  # times the signed fit's residuals: more than clipping noise costs
 _ROUNDS = 3  # of starting anew for that reason
 _TRUSTED = 10.0  # scales from the signed fit, beyond which a reading is drawn in
 
@@ -161,10 +164,43 @@ def signed_problem(run: Runner, problem: Problem, state: State) -> Problem:
     return problem.with_settings(signed=True, rough=True, sparsity=0, core_sparsity=0, **_SUBSPACES)
 
 
+class _Attempt(NamedTuple):
+    """The signed fit to make nonnegative, if that is `wanted`, and the best outcome so far."""
+
+    signed: State
+    best: State
+    first: Array
+    wanted: Array
+
+
+def _next_attempt(settle: Problem, raised: Array, now: _Attempt) -> tuple[Settings, State]:
+    own = select(raised, settle.with_settings(**_LONG_SETTLE).settings, settle.settings)
+    return own, rebase(settle, now.signed)
+
+
+def _review_attempt(problem: Problem, last: _Attempt, found: State) -> tuple[_Attempt, Array]:
+    """Keep the closer fit. If the signal would not stay above its baseline, try both as one."""
+    lost = last.signed.inner.slices.carrier.any() & (found.scale > _LOST * last.signed.scale)
+    best = branch(last.first | (last.wanted & (found.scale < last.best.scale)), found, last.best)
+    again = last.first & lost
+    following = branch(again, fold_baseline(problem, last.signed), last.signed)
+    return _Attempt(following, best, jnp.zeros_like(again), again), again
+
+
 def made_feasible(run: Runner, signed: Problem, state: State, ridge: Array) -> State:
     """Nonnegative blocks near the signed fit `state`, which had that `ridge`."""
     settle = signed.with_settings(signed=False, ridge=_SETTLING_RIDGE * ridge, **_SETTLE)
-    return run.stage("start", settle, run(rebase, signed, state))
+    if not (may_have_baseline(signed) and run.any(state.inner.slices.carrier)):
+        return run.stage("start", settle, run(rebase, signed, state))
+
+    def attempt(now: _Attempt) -> tuple[_Attempt, Array]:
+        own, clipped = run(_next_attempt, settle, raised, now)
+        found = run.stage("start", replace(settle, settings=own), with_duals(clipped, state))
+        return run(_review_attempt, signed, now, small(found))
+
+    raised = run.fetch(state.inner.slices.carrier).any((-2, -1))
+    first = _Attempt(small(state), small(state), run.each(True), run.each(True))
+    return with_duals(run.repeat(attempt, first).best, state)
 
 
 def first_fit(run: Runner, problem: Problem, seed: Array, adapt: bool) -> State:

@@ -15,6 +15,7 @@ from jsntd.tuning.effects import product_effects, upper_quartile
 
 # Means this many standard deviations above zero, in the middle slice or in any, are a baseline.
 _COMMON, _SINGLE = 8.0, 100.0
+_OTHER_UNITS = 8.0  # times a typical slice: more than sparse factors alone make one
 _FEWEST = 20  # observations, for a slice's spread to be believed
 _MARGIN = 2.0  # lower semi-deviations under the mean, where a baseline starts: near the least value
 ROBUST_POWER = 0.2  # means of so low a power hardly feel gross errors
@@ -23,10 +24,15 @@ ROBUST_POWER = 0.2  # means of so low a power hardly feel gross errors
 def _baseline(problem: Problem, counts: Array) -> tuple[Array, Array]:
     """The carrying mode, which is the one whose slices vary least, and a first baseline."""
     data, eps = problem.data, jnp.finfo(counts.dtype).eps
-    centred, enough = data.values - problem.mean, counts >= _FEWEST
-    means, squares = (divide(data.by_slice(terms), counts) for terms in (centred, centred**2))
-    variance = jnp.maximum(squares - means**2, 16 * eps * squares + eps**2)
-    means, total = means + problem.mean, counts[0].sum()
+    enough, centres = counts >= _FEWEST, (0, problem.mean)
+    # Each slice's moments are taken about the nearer centre, where they cancel less.
+    about = [
+        [divide(data.by_slice((data.values - c) ** k), counts) for k in (1, 2)] for c in centres
+    ]
+    nearer = about[1][1] < about[0][1]
+    means, squares = (jnp.where(nearer, b, a) for a, b in zip(*about))
+    variance = jnp.maximum(squares - means**2, 16 * eps * squares + eps**4)
+    means, total = means + jnp.where(nearer, problem.mean, 0), counts[0].sum()
     price = jnp.sum(counts > 0, 1, dtype=counts.dtype) * jnp.log(total.clip(2))
     surprise = jnp.sum(counts * jnp.log(jnp.where(enough, variance, problem.mean_square + eps)), 1)
     carrier = (jnp.arange(len(counts)) == jnp.argmin(surprise + price))[:, None]
@@ -86,7 +92,7 @@ def _with_floors(problem: Problem, slices: Slices) -> Slices:
 
 
 def survey(problem: Problem) -> Slices:
-    """The slices as a fit first takes them. One that is far too large starts as that noisy."""
+    """The slices as a fit first takes them. A variable's noise starts in its own units."""
     data, noise, slices = problem.data, problem.noise, plain_slices(problem)
     if data.zero_weight is not None:
         return _with_floors(problem, _among_zeros(problem, slices)) if noise.discrete else slices
@@ -109,7 +115,10 @@ def survey(problem: Problem) -> Slices:
         levels=jnp.where(counts > 0, levels / typical, 1) ** (1 / power),
         neighbours=_neighbours(counts > 0),
     )
-    slices = _with_floors(problem, slices)
     if noise.pole:  # its own variance already grows with the size
-        return slices
-    return slices._replace(variances=slices.sizes.clip(1) ** 2)
+        return _with_floors(problem, slices)
+    largest, least = slices.levels.max(1, keepdims=True), slices.levels.min(1, keepdims=True)
+    # Slices can be far smaller than the rest by being empty, but not if they have a baseline.
+    variables = (largest > _OTHER_UNITS) | (slices.carrier & (least < _OTHER_UNITS**-2))
+    units = jnp.where(variables, slices.levels, 1)
+    return _with_floors(problem, slices._replace(units=units, variances=units**2))

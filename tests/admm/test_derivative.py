@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jsntd
+from jsntd.admm.linear import checked_solve
 from tests.cases import SMALL, draw
 
 PROBE = np.random.default_rng(1).normal(size=SMALL)
@@ -79,3 +80,26 @@ def test_where_there_is_no_derivative_the_error_says_why(options, cause):
 
     with pytest.raises(ValueError, match=cause):
         jax.eval_shape(jax.grad(value), np.float32(draw().y))
+
+
+def test_a_held_factor_has_a_derivative():
+    case = draw(1, level=0.01, density=0.8)
+    direction = np.random.default_rng(3).normal(size=case.factors[2].shape) * case.factors[2]
+    with jax.enable_x64():
+
+        def value(factor):
+            problem = jsntd.make_problem(case.y, 2, fixed={2: factor}, ridge=0.0, tol=1e-9)
+            return jnp.sum(PROBE * jsntd.solve(problem, jsntd.init_state(problem)).reconstruct())
+
+        found = np.sum(jax.jit(jax.grad(value))(case.factors[2]) * direction)
+        ends = [value(case.factors[2] + side * 1e-4 * direction) for side in (1, -1)]
+        assert found == pytest.approx(float(ends[0] - ends[1]) / 2e-4, rel=0.01)
+
+
+def test_a_singular_system_is_solved_in_its_essential_part_or_warns():
+    matrix, right = jnp.array([[2.0, 1, 0], [0, 1, 0], [0, 0, 0]]), jnp.array([4.0, 2, 1])
+    solve = jax.jit(lambda essential: checked_solve(lambda x: matrix @ x, right, essential))
+    np.testing.assert_allclose(solve(np.array([True, True, False])), [1, 2, 0], atol=1e-3)
+    with pytest.warns(UserWarning, match="unreliable.*lower the rank"):
+        jax.block_until_ready(solve(np.ones(3, bool)))
+        jax.effects_barrier()

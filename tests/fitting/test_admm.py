@@ -154,3 +154,9 @@ def test_an_estimate_that_is_wild_only_in_the_gaps_warns():
 def test_what_it_lacks_is_refused(option):
     with pytest.raises(ValueError, match=r"ADMM has no .*use the default method"):
         jsntd.fit(CASE.y, 3, method=ADMM, **option)
+
+
+@pytest.mark.filterwarnings("ignore::jsntd.ConvergenceWarning")
+def test_few_observations_for_each_unknown_warn():
+    with pytest.warns(UserWarning, match="worse than main effects"):
+        jsntd.fit(mid(ratio=0.025).y, 3, method=ADMM)

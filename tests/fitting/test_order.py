@@ -102,8 +102,8 @@ def test_the_shape_of_the_gaps_is_read_from_the_mask(block):
 def test_whole_fibres_are_held_out_where_whole_fibres_are_missing(form, monkeypatch):
     rng = np.random.default_rng(0)
     y = np.where(rng.random((MID[0], 1, MID[2])) < 0.4, mid(ratio=1.0).y, np.nan)
-    fits, fit = [], Fitter.__call__
-    monkeypatch.setattr(Fitter, "__call__", lambda *a: fits.append(fit(*a)) or fits[-1])
+    fits, fit = [], Fitter.preview
+    monkeypatch.setattr(Fitter, "preview", lambda *a: fits.append(fit(*a)) or fits[-1])
     jsntd.fit(form(y), 3, noise="auto")
     held = fits[0].held
     if form is entries_of:

@@ -11,9 +11,9 @@ from jsntd.admm.state import State
 from jsntd.completion.field.transform import each_mode
 from jsntd.completion.protocol import Fill, Held, Setting, View
 from jsntd.fitting import options
-from jsntd.fitting.fit import fit_trial, hand_over
+from jsntd.fitting.fit import Fitted, fit_trial, hand_over
 from jsntd.fitting.jobs import Job, Trial, prepare
-from jsntd.fitting.likelihood import Fitted, check_choosable, first_noise
+from jsntd.fitting.likelihood import check_choosable, first_noise
 from jsntd.fitting.restarts import starts
 from jsntd.fitting.result import Result
 from jsntd.running.mesh import Place
