@@ -125,19 +125,26 @@ class Noise:
     def quadratic(self, fit: Fit) -> Quadratic:
         """The loss's quadratic model at the fit, and the update of the parameter.
 
-        By default the curvature is a secant over a typical residual, so that kinks count.
+        By default the curvature is a secant over a typical residual, so that kinks count. The
+        dispersion is the mean deviance, which bears gross errors as well as the loss does.
         """
         parameter = self.estimated(fit)
         noise, at = self.working(fit.estimate, parameter), fit.rate()
+
+        def deviance(residual: Array) -> Array:
+            up, down = (noise.loss(at + r, at) - noise.loss(at, at) for r in (residual, -residual))
+            return 2 * jnp.where(jnp.isfinite(up), up, down)
+
         size = jnp.sqrt(fit.mean_square) + (fit.mean_square == 0)
         scale = size * fit.floored(jnp.sqrt(fit.squares / fit.size * fit.inflation) / size)
-        scale = jnp.where(fit.wary, fit.trimmed_scale(), scale)
-        up, down = (noise.loss(at + side * scale, at) - noise.loss(at, at) for side in (1, -1))
-        rise = jnp.where(jnp.isfinite(up), up, down)
-        curvature = jnp.where(jnp.isfinite(rise) & (rise > 0), 2 * rise, 1) / scale**2
+        scale = jnp.where(fit.rough & ~fit.wary, scale, fit.trimmed_scale())
+        rise = deviance(scale)
+        curvature = jnp.where(jnp.isfinite(rise) & (rise > 0), rise, 1) / scale**2
         curvature *= fit.cauchy_weights(scale)
-        dispersion = fit.total(curvature * fit.residual**2) / fit.size * fit.inflation
-        dispersion = jnp.maximum(dispersion, jnp.finfo(scale.dtype).eps)
+        terms = deviance(jnp.abs(fit.residual))
+        own = ~fit.rough & jnp.isfinite(terms) & (terms > 0)
+        dispersion = fit.total(jnp.where(own, terms, curvature * fit.residual**2)) / fit.size
+        dispersion = jnp.maximum(dispersion * fit.inflation, jnp.finfo(scale.dtype).eps)
         # Twice the curvature: a one-sided loss overshoots at less.
         weight, pull, dual = noise.proximal_step(fit, fit.dual, 2 * curvature)
         loss = fit.total_loss(noise.loss)

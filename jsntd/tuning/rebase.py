@@ -27,6 +27,7 @@ from jsntd.tensor import (
     squared_norm,
     stack,
 )
+from jsntd.tuning.effects import upper_quartile
 
 _ROTATIONS = 40  # the rotation need only be rough, as the shears go on from it
 _SHEARS = 36  # enough for the band to narrow by a factor of 5,000
@@ -88,10 +89,20 @@ def _shear(columns: Array, covariance: Array, typical: Array) -> Array:
     return jnp.where(least[:, -1, None, None] > _MIN_ANGLE, mix, eye)
 
 
+def _row_scales(state: State) -> Array:
+    """Each row counts by its precision, but one of extraordinary size no more than a usual one.
+
+    Whitening would give such a row an axis of its own, which no nonnegative basis need have.
+    """
+    scales, sizes = jnp.sqrt(state.inner.row_weights), state.inner.slices.sizes
+    usual = upper_quartile(scales * sizes, scales > 0)
+    return jnp.minimum(scales, jnp.where(sizes > 1, usual / sizes, jnp.inf))
+
+
 def rebase(problem: Problem, state: State) -> State:
     """A feasible state close to the signed `state`, with its priors cleared."""
     factors, inner = stack(state.factors), state.inner
-    weighted = factors * jnp.sqrt(inner.row_weights)[:, :, None]
+    weighted = factors * _row_scales(state)[:, :, None]
     lower = cholesky(einsum("kia,kib->kab", weighted, weighted))
     change = lower_inverse(lower).transpose(0, 2, 1)
     typical = jax.lax.rsqrt(problem.data.true_lengths().astype(lower.dtype))[:, None]

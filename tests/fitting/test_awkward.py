@@ -34,7 +34,7 @@ def test_a_users_heavy_tailed_likelihood_is_not_misled_by_its_start():
     """From a least-squares start, one seed had over ten times Laplace's error."""
     for seed in range(3):
         case = hard.student_t(np.random.default_rng(seed))
-        assert error(case) < 2 * error(case, noise="laplace")
+        assert error(case) < 1.2 * error(case, noise="laplace")
 
 
 @pytest.mark.filterwarnings("ignore::jsntd.ConvergenceWarning")
