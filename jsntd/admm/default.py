@@ -12,7 +12,7 @@ from jax import Array
 from jsntd.admm import events
 from jsntd.admm.baseline import update_baseline
 from jsntd.admm.core import update_core
-from jsntd.admm.factors import relaxed, update_factor
+from jsntd.admm.factors import update_factor
 from jsntd.admm.first import first_blocks, plain_slices
 from jsntd.admm.gauge import change_basis, column_scales, within_bounds
 from jsntd.admm.likelihood import first_dual, split_ceiling, split_likelihood, stiffness
@@ -40,7 +40,7 @@ class Inner(NamedTuple):
         usual: (modes,): the trace of the normal equations of a row of weight 1.
         information: the weighted sum of squares of the fit, in units of the noise.
         dispersion: how much more the residuals vary than the noise model says.
-        moves: the last step's change of the core and the factors.
+        moves: the last step's change of the factors.
         basis, inverse: the whitening of each factor that the last step found.
         split: the further variables of `ADMM`.
     """
@@ -53,7 +53,7 @@ class Inner(NamedTuple):
     usual: Array
     information: Array
     dispersion: Array
-    moves: tuple[Array, Factors]
+    moves: Factors
     basis: Array
     inverse: Array
     split: Any = None
@@ -72,7 +72,7 @@ def _new_inner(problem: Problem, core: Array, factors: Factors, slices: Slices) 
         usual=jnp.ones(core.ndim, core.dtype),
         information=zero,
         dispersion=zero + 1,
-        moves=optax.tree.zeros_like((core, factors)),
+        moves=optax.tree.zeros_like(factors),
         basis=eye,
         inverse=eye,
     )
@@ -176,19 +176,6 @@ class Default(Method):
         counts = events.core_counts(problem, core, factors)
         return events.cautious(problem, core, solved, counts, problem.settings.core_sparsity)
 
-    def _next_core(
-        self, problem: Problem, state: State, target: Target, image: Array, model: CoreModel
-    ) -> Array:
-        core = state.scaled_core
-        if "core" in problem.fixed:
-            return core
-        solved = self.solve_core(
-            problem, state, target, image - target.project(state.factors), model
-        )
-        upper = None if problem.bounds.factors is None else problem.bounds.core
-        old, new, last = (block.reshape(-1) for block in (core, solved, state.inner.moves[0]))
-        return relaxed(problem, state, old, new, last, upper).reshape(core.shape)
-
     def update_blocks(self, problem: Problem, state: State, target: Target) -> State:
         factors, weights = state.factors, []
         for mode in problem.modes:
@@ -201,8 +188,9 @@ class Default(Method):
         new = replace(state, factors=factors, inner=inner)
         image = target.curvature(new.scaled_core, factors)
         new, model = self.next_priors(problem, new, image)
-        core = self._next_core(problem, new, target, image, model)
-        moves = optax.tree.sub((core, factors), (state.scaled_core, state.factors))
+        core, moves = new.scaled_core, optax.tree.sub(factors, state.factors)
+        if "core" not in problem.fixed:
+            core = self.solve_core(problem, new, target, image - target.project(factors), model)
         new = replace(new, scaled_core=core, inner=new.inner._replace(moves=moves))
         return update_baseline(problem, new, target)
 

@@ -20,7 +20,7 @@ from jax.flatten_util import ravel_pytree
 
 from jsntd.admm.core import core_slope, step_length
 from jsntd.admm.default import Default
-from jsntd.admm.factors import factor_system, relaxed
+from jsntd.admm.factors import factor_system
 from jsntd.admm.linear import checked_solve
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
@@ -95,8 +95,7 @@ class _OnSupport(Default):
         matrix = system.grams * unit[:, None] * unit[None] + _DAMPING * eye
         slope = unit * (einsum("abi,bi->ai", system.grams, old) - system.right)
         new = old - unit * jnp.linalg.solve(matrix.T, slope.T[:, :, None])[:, :, 0].T
-        last = state.inner.moves[1][mode].T
-        return relaxed(problem, state, old, new, last, None).T, system.weights
+        return new.T, system.weights
 
     def solve_core(
         self, problem: Problem, state: State, target: Target, gradient: Array, model: CoreModel

@@ -107,12 +107,12 @@ class NewRows(Default):
                 problem, old, rows, events.row_counts(problem, core, factors, mode), price
             )
         # Weights that move with the row can make it cycle, which half steps end.
-        last = state.inner.moves[1][mode].T
+        last = state.inner.moves[mode].T
         back = jnp.sum((rows - old) * last, 0, keepdims=True) < 0
         rows = jnp.where(back & (rows > 0) & (state.iteration > 1), (rows + old) / 2, rows)
-        moves = list(state.inner.moves[1])
+        moves = list(state.inner.moves)
         moves[mode] = (rows - old).T
-        inner = state.inner._replace(moves=(state.inner.moves[0], tuple(moves)))
+        inner = state.inner._replace(moves=tuple(moves))
         return replace(state, factors=(*factors[:mode], rows.T, *factors[mode + 1 :]), inner=inner)
 
     def measure_change(self, problem: Problem, old: State, new: State) -> tuple[Array, Array]:

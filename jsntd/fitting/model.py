@@ -25,6 +25,7 @@ Setting: TypeAlias = ArrayLike | Sequence[float] | str
 
 _PRECISION = 0.01  # of the statistical error: closer than that, no user could tell
 _FEWEST_TO_TUNE = 100  # observations; a tenth of fewer would choose at random
+_NEARLY_ONE = 0.9
 _LONGEST_HISTORY = 100_000
 
 
@@ -63,6 +64,11 @@ class Model:
                 f"method is {self.method!r}; leave it out, or pass jsntd.Paper(...) or jsntd.ADMM()"
             )
         return Default() if self.method is None else self.method
+
+
+def _quantum(summary: Summary) -> Number:
+    """The size of one count. Near 1 it is 1, as a minimum over ties has no derivative."""
+    return library(summary.least).where(summary.least > _NEARLY_ONE, 1, summary.least)
 
 
 def _unit(summary: Summary, model: Model, dtype: np.dtype) -> Number:
@@ -208,7 +214,7 @@ def build_problem(
         count=array(count, dtype),
         mean=array(summary.total / count / unit, dtype),
         mean_square=mean_square,
-        quantum=array(summary.least, dtype),
+        quantum=array(_quantum(summary), dtype),
         unit=array(unit, dtype),
         noise=_scaled_noise(noise, unit, dtype),
         estimate_noise=array(noise.incomplete, bool),

@@ -15,6 +15,7 @@ from jsntd.priors.slices import Slices
 from jsntd.tensor import divide, einsum, root, sandwich
 
 NEVER, IF_EVIDENT, ALWAYS = range(3)  # whether a mode's rows are taken to be in order
+_MOST_VARIANCE = 10.0  # times that of the point values
 _MOST_CORRELATION = 0.995  # keeps the innovations' variance well above rounding error
 
 
@@ -105,7 +106,9 @@ def update_rows(
     # Each row's doubt is that in an endless chain of rows of its weight, which has a closed form.
     rho, floor = old.correlation[:, None], jnp.finfo(dtype).eps
     second = 1 / weights.sum(1).clip(floor)
-    stiffness = temperature / (old.variance * second)[:, None] / (1 - rho**2)
+    # Once a component has faded, a relative variance above 1 would grow it geometrically.
+    relative = jnp.minimum(old.variance, 1 + _MOST_VARIANCE * point / second)
+    stiffness = temperature / (relative * second)[:, None] / (1 - rho**2)
     data = weights * precision[:, None]
     width = root(data + stiffness * (1 - rho) ** 2) * root(data + stiffness * (1 + rho) ** 2)
     doubt = divide(seen, width)

@@ -12,7 +12,7 @@ import jsntd
 from jsntd import tensor
 from jsntd.admm.core import update_core
 from jsntd.admm.default import update_priors
-from jsntd.admm.factors import no_worse, update_factor
+from jsntd.admm.factors import over_relaxed, update_factor
 from jsntd.admm.likelihood import split_likelihood
 from jsntd.admm.rows import box_rows, solve_rows
 from jsntd.admm.target import Target
@@ -202,5 +202,4 @@ def test_an_overshoot_that_clipping_spoils_is_dropped():
     """The columns are nearly alike, so the step from (1, 0) to (0, 1) hardly moves the fit."""
     grams = np.tile(np.array([[1, 0.999], [0.999, 1]])[:, :, None], 2)
     old, best = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[0.0, 2.0], [1.0, 2.0]])
-    further = (best + 0.6 * (best - old)).clip(0)
-    np.testing.assert_allclose(no_worse(grams, old, best, further), [[0, 2.6], [1, 2.6]], 1e-6)
+    np.testing.assert_allclose(over_relaxed(grams, old, best, 0.6, None), [[0, 2.6], [1, 2.6]], 1e-6)
