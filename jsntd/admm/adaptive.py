@@ -60,7 +60,7 @@ def _with_errors(problem: Problem, inner: Inner, surrogate: Surrogate, scales: A
     variances = divide(jnp.full_like(scales, excess), scales**2 * usual)
     shrinkage = inner.shrinkage._replace(
         covariance=jax.vmap(jnp.diag)(variances),
-        decided=jnp.sum(variances > 0, 1, dtype=weights.dtype),
+        effective_rank=jnp.sum(variances > 0, 1, dtype=weights.dtype),
     )
     return inner._replace(
         shrinkage=shrinkage,
@@ -112,7 +112,7 @@ class ADMM(Default):
         step = problem.noise.quadratic(fit)
         noise = problem.noise.working(fit.estimate, step.parameter)
         penalties = jnp.where(fit.first, 1, inner.split.penalties)
-        penalty = penalties[0] * fit.trust * noise.information(fit, step)
+        penalty = penalties[0] * fit.precision * noise.information(fit, step)
         stiff = penalty * jnp.where(fit.first, _PROBE, 1)
         dual = jnp.where(fit.first, 0, fit.capped(inner.dual, penalty))
         nats = noise.nats(fit.unit) * noise.weigh(local.root)
@@ -124,12 +124,12 @@ class ADMM(Default):
         pull = jnp.where(data.observed, weight * (estimate - local.baseline) + dual, 0)
         zeros = step.zeros and optax.tree.scale(step.gain, step.zeros)
         target = Target(data, 1 / step.dispersion, weight, pull, zeros, step.dispersion)
-        apart = data.total(fit.trust * (estimate - fit.mean) ** 2)
+        apart = data.total(fit.precision * (estimate - fit.mean) ** 2)
         if problem.bounds.tensor is not None:
             target, ceiling_dual = split_ceiling(problem, state, target)
             apart += data.gather(jnp.sum((ceiling_dual - inner.ceiling_dual) ** 2))
             inner = inner._replace(ceiling_dual=ceiling_dual)
-        size = data.total(fit.trust * (fit.mean - local.baseline) ** 2)
+        size = data.total(fit.precision * (fit.mean - local.baseline) ** 2)
         primal = inner.split.primal.at[0].set(jnp.sqrt(divide(apart, size)))
         split = inner.split._replace(penalties=penalties, primal=primal)
         inner = inner._replace(dual=dual, dispersion=step.dispersion, split=split)
@@ -165,7 +165,9 @@ class ADMM(Default):
         free, copy, duals = ((core, tuple(rest)) for core, *rest in zip(*blocks))
         rise, ratio = surrogate.review(*copy)
         # Columns that are alike can each pass for noise, and be emptied together.
-        rise += (problem.price(*copy) - problem.price(*old)) / state.inner.dispersion
+        rise += (
+            problem.sparsity_penalty(*copy) - problem.sparsity_penalty(*old)
+        ) / state.inner.dispersion
         emptied = rise > problem.unknowns
         refused = emptied | (ratio > _ASCENT)
         (core, factors), duals = select(refused, (old, split.duals), (copy, duals))

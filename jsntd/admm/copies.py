@@ -20,10 +20,10 @@ _MOST_INFLATION = 50.0  # of a variance by the other columns; that of a spare co
 
 
 class Terms(NamedTuple):
-    """The penalty on a block's distance from its copy, the price of a nonzero, and the bound."""
+    """The penalty on a block's distance from its copy, the l0 weight, and the bound."""
 
     penalty: Array
-    price: Array
+    sparsity: Array
     upper: Array | None
 
 
@@ -60,7 +60,7 @@ def _alternate(
 
     def turn(_: Array, now: Block) -> Block:
         free = start + solve(penalty * (now.copy - start) - now.dual - slope)
-        copy = sparse_box(free + now.dual / penalty, terms.price / penalty, upper)
+        copy = sparse_box(free + now.dual / penalty, terms.sparsity / penalty, upper)
         return Block(free, copy, ascend(now.dual, penalty, free, copy))
 
     new = jax.lax.fori_loop(0, _ROUNDS, turn, Block(start, start, old.dual))
@@ -71,7 +71,7 @@ def _alternate(
 def next_factor(
     surrogate: Surrogate, core: Array, factors: Factors, mode: int, dual: Array, terms: Terms
 ) -> tuple[Block, Array]:
-    """Descend on the surrogate plus the price, in one factor. Returns also its columns' scale."""
+    """Descend on the surrogate plus the l0 term, in one factor. Returns also its columns' scale."""
     matrix, columns = standardised(factor_gram(core, surrogate.grams(factors), mode))
     solve = shifted_solver(surrogate.margin * matrix, terms.penalty)
     scale = outer([jnp.sqrt(surrogate.weights[mode]), columns])

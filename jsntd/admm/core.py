@@ -61,8 +61,8 @@ def core_slope(
 ) -> tuple[Array, Array]:
     """The target's `gradient` with the priors' added, and which entries may be nonzero."""
     slope, settings = gradient + model.pull(core), problem.settings
-    price = jnp.where(settings.signed, 0, settings.core_sparsity / target.dispersion)
-    return problem.penalty.on_core(price, core, slope, model.diagonal())
+    sparsity = jnp.where(settings.signed, 0, settings.core_sparsity / target.dispersion)
+    return problem.penalty.on_core(sparsity, core, slope, model.diagonal())
 
 
 def step_length(
@@ -94,6 +94,6 @@ def update_core(
     high, room = jnp.where(keep, high, 0), jnp.where(keep, room, -core)
     step = _box_descent(model.apply, model.diagonal(), slope, -model.solve(slope), low, room)
     moved = core + step_length(factors, target, model, slope, step) * step
-    # A shortened step would leave a trace of the entries that the price removes.
+    # A shortened step would leave a trace of the entries that the penalty removes.
     moved = jnp.where((problem.settings.core_sparsity > 0) & (step <= low * (1 - 1e-3)), 0, moved)
     return jnp.where(signed, moved, jnp.clip(moved, 0, high))

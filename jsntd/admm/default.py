@@ -174,7 +174,7 @@ class Default(Method):
         if not events.has_events(problem):
             return solved
         counts = events.core_counts(problem, core, factors)
-        return events.cautious(problem, core, solved, counts, problem.settings.core_sparsity)
+        return events.damped(problem, core, solved, counts, problem.settings.core_sparsity)
 
     def update_blocks(self, problem: Problem, state: State, target: Target) -> State:
         factors, weights = state.factors, []
@@ -195,9 +195,9 @@ class Default(Method):
         return update_baseline(problem, new, target)
 
     def measure_change(self, problem: Problem, old: State, new: State) -> tuple[Array, Array]:
-        """Each slice counts by its noise, as it does in the statistical error."""
+        """Each slice of continuous data counts by its noise, as it does in the statistical error."""
         slices, noise = new.inner.slices, problem.noise
-        sizes = slices.sizes ** (0.5 if noise.discrete else 1)
+        sizes = jnp.ones_like(slices.sizes) if noise.discrete else slices.sizes
         if not noise.pole:
             sizes = jnp.where(problem.settings.uneven, jnp.sqrt(slices.variances), sizes)
         sizes = unstack(sizes, problem.data.shape)
@@ -220,14 +220,16 @@ class Default(Method):
             return state
         inner, signed = state.inner, problem.settings.signed
         eye = identity_like(inner.basis)
-        # A column that is mostly doubt is left to fade; scaling it up would blow the doubt up.
-        unsure = jnp.sum(inner.shrinkage.doubt(_tempered_rows(problem)) * eye, 1).clip(0)
+        # Where a column's posterior variance exceeds its norm, normalising would inflate it.
+        variances = jnp.sum(
+            inner.shrinkage.summed_covariance(_tempered_rows(problem)) * eye, 1
+        ).clip(0)
         sizes = column_scales(
-            problem, stack(state.factors), jnp.sqrt(jax.lax.stop_gradient(unsure))
+            problem, stack(state.factors), jnp.sqrt(jax.lax.stop_gradient(variances))
         )[:, None]
         change = jnp.where(signed, inner.inverse.transpose(0, 2, 1), eye / sizes)
         inverse = jnp.where(signed, inner.basis.transpose(0, 2, 1), eye * sizes)
-        # A column that the price has emptied has no prior, and its core would revive it unshrunk.
+        # A column that the penalty has emptied has no prior, and its core would revive it unshrunk.
         emptied = (problem.settings.sparsity[:, None] > 0) & ~stack(state.factors).any(1)
         inverse = jnp.where(emptied[:, :, None], 0, inverse)
         state = change_basis(problem, state, change, inverse)

@@ -136,7 +136,7 @@ class _Priors(NamedTuple):
         rows = rows._replace(
             ridge=gain * rows.ridge, inner=gain * rows.inner, pull=gain * rows.pull
         )
-        own = own._replace(rows=rows, row_blur=gain * own.row_blur)
+        own = own._replace(rows=rows, row_correction=gain * own.row_correction)
         return _Priors(own, self.basis, gain * self.ridge)
 
 

@@ -38,7 +38,7 @@ def fisher_weights(problem: Problem, counts: Array, weights: Array) -> Array:
     return jnp.where(problem.settings.rough, weights, inverse)
 
 
-def cautious(problem: Problem, old: Array, new: Array, counts: Array, price: Array) -> Array:
+def damped(problem: Problem, old: Array, new: Array, counts: Array, sparsity: Array) -> Array:
     """Let a coefficient at most halve in a step, until it accounts for too little to matter."""
-    free = problem.settings.rough | (counts <= jnp.maximum(_NEGLIGIBLE, price / 4))
+    free = problem.settings.rough | (counts <= jnp.maximum(_NEGLIGIBLE, sparsity / 4))
     return jnp.where(free, new, jnp.maximum(new, old / 2))

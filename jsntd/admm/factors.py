@@ -34,7 +34,7 @@ def over_relaxed(grams: Array, old: Array, new: Array, gain: Array, upper: Array
 
 
 class RowSystem(NamedTuple):
-    """a G a / 2 - b a + price * nonzeros(a) for each row a of a factor, rows on the last axis.
+    """a G a / 2 - b a + sparsity * nonzeros(a) for each row a of a factor, rows on the last axis.
 
     Attributes:
         prior: the part of `grams` that is not the data's.
@@ -43,7 +43,7 @@ class RowSystem(NamedTuple):
 
     grams: Array
     right: Array
-    price: Array
+    sparsity: Array
     prior: Array
     weights: Array
 
@@ -62,11 +62,11 @@ def factor_system(
     weights = jnp.where(inside, weights, 0)
     usual = weights.sum() / inside.sum(dtype=old.dtype)
     prior, pull = shrinkage.rows.on_rows(state.inner.slices, mode, *old.T.shape)
-    prior += shrinkage.blur(mode, len(old), divide(weights, usual))
+    prior += shrinkage.correction(mode, len(old), divide(weights, usual))
     right = jnp.where(inside[None], right + pull, 0)
-    price = jnp.where(settings.signed, 0, settings.sparsity[mode] / target.dispersion)
-    right, price = problem.penalty.on_rows(price, grams + prior, right, old)
-    return RowSystem(grams + prior, right, price, prior, weights)
+    sparsity = jnp.where(settings.signed, 0, settings.sparsity[mode] / target.dispersion)
+    right, sparsity = problem.penalty.on_rows(sparsity, grams + prior, right, old)
+    return RowSystem(grams + prior, right, sparsity, prior, weights)
 
 
 def update_factor(
@@ -74,21 +74,18 @@ def update_factor(
 ) -> tuple[Array, Array]:
     """Minimise target + ridge + sparsity over one factor; return it and its rows' weights."""
     settings, bounds, old = problem.settings, problem.bounds, factors[mode].T
-    grams, right, price, _, weights = factor_system(problem, state, factors, target, mode)
+    grams, right, sparsity, _, weights = factor_system(problem, state, factors, target, mode)
     if mode in problem.fixed:
         return factors[mode], weights
     inertia = _INERTIA(state.iteration, old.dtype)
-    rows, upper = solve_rows(grams, right, old, price, settings.signed, inertia), None
+    rows, upper = solve_rows(grams, right, old, sparsity, settings.signed, inertia), None
     if bounds.factors is not None and (bounds.core is not None or "core" in problem.fixed):
         upper = bounds.factors[mode]
         rows = jnp.where(settings.signed, rows, box_rows(grams, right, rows, upper))
     if events.has_events(problem):
         counts = events.row_counts(problem, state.scaled_core, factors, mode)
-        rows = events.cautious(problem, old, rows, counts, price)
+        rows = events.damped(problem, old, rows, counts, sparsity)
     if "core" in problem.fixed:
-        # From a random point a whole column can hit zero at once, and with a held core its
-        # partners in the other modes then follow. So a rough fit only approaches zero.
-        rows = jnp.where(settings.rough, jnp.maximum(rows, old / 3), rows)
         onward = jnp.sum((rows - old) * state.inner.moves[mode].T, 0, keepdims=True) >= 0
         gain = jnp.where(onward, _OVERSHOOT * _RAMP(state.iteration, old.dtype), 0)
         rows = over_relaxed(grams, old, rows, gain, upper)

@@ -69,7 +69,7 @@ def local_terms(problem: Problem, state: State) -> Local:
     return Local(
         data.spread(slices.baseline, jnp.add),
         data.spread(slices.floors, jnp.multiply),
-        root * data.spread(jnp.sqrt(slices.trust(problem.settings.uneven)), jnp.multiply),
+        root * data.spread(jnp.sqrt(slices.precision(problem.settings.uneven)), jnp.multiply),
     )
 
 
@@ -89,7 +89,7 @@ def view(problem: Problem, state: State, local: Local, frozen: bool = False) -> 
     return Fit(
         y=data.values,
         mean=fitted + local.baseline,
-        trust=local.root**2,
+        precision=local.root**2,
         residual=residual,
         total=data.total,
         size=size,
@@ -110,7 +110,7 @@ def view(problem: Problem, state: State, local: Local, frozen: bool = False) -> 
         first=state.iteration == 0,
         rough=settings.rough,
         signed=settings.signed,
-        wary=settings.wary,
+        redescending=settings.redescending,
     )
 
 
@@ -122,7 +122,7 @@ def split_likelihood(
     fit = view(problem, state, local, frozen)
     step = problem.noise.quadratic(fit)
     parts = step.weight, step.pull - step.weight * local.baseline
-    weight, pull = (jnp.where(data.observed, fit.trust * part, 0) for part in parts)
+    weight, pull = (jnp.where(data.observed, fit.precision * part, 0) for part in parts)
     if step.dual is not None:
         step = step._replace(dual=jnp.where(data.observed, step.dual, 0))
     target = Target(data, step.gain / step.dispersion, weight, pull, step.zeros, step.dispersion)

@@ -22,7 +22,7 @@ from jsntd.pytrees import pytree
 from jsntd.tensor import contract, diagonals, divide, einsum, stack
 
 _FAINTEST = 1e-3  # of the mean level: a slice that the model leaves empty still needs a weight
-_INERTIA = 0.5  # of the price; the fit's own rows have had as much
+_INERTIA = 0.5  # of the penalty; the fit's own rows have had as much
 _COMPARED = 2**22  # pairs of a new and a known row at a time
 
 
@@ -33,14 +33,14 @@ class NewRows(Default):
 
     Attributes:
         known: the model's rows.
-        ridge, blur: the prior's precision, and a further one for each unit of a row's weight.
+        ridge, correction: the prior's precision, and a further one per unit of a row's weight.
         variances: the slices', as in `Slices`.
         dispersion: the fit's.
     """
 
     known: Array
     ridge: Array
-    blur: Array
+    correction: Array
     variances: Array
     dispersion: Array
 
@@ -94,17 +94,17 @@ class NewRows(Default):
         old, core = factors[mode].T, state.scaled_core
         grams, right = target.row_systems(core, factors, mode)
         sizes = state.inner.slices.sizes[None, mode, : old.shape[1]]
-        grams += self.blur[:, :, None] * diagonals(grams).sum(0)[None, None]
+        grams += self.correction[:, :, None] * diagonals(grams).sum(0)[None, None]
         grams += self.ridge[:, :, None] / sizes[None] ** 2
         right += einsum("ab,b->a", self.ridge, self.known.mean(0))[:, None] / sizes
         setting_out = (state.iteration == 0) & ~settings.rough
         start = jax.lax.cond(setting_out, self._nearest, lambda *_: old, grams, right)
-        price = settings.sparsity[mode] / self.dispersion
-        right, price = problem.penalty.on_rows(price, grams, right, None)
-        rows = solve_rows(grams, right, start, price, settings.signed, _INERTIA + 0 * price)
+        sparsity = settings.sparsity[mode] / self.dispersion
+        right, sparsity = problem.penalty.on_rows(sparsity, grams, right, None)
+        rows = solve_rows(grams, right, start, sparsity, settings.signed, _INERTIA + 0 * sparsity)
         if events.has_events(problem):
-            rows = events.cautious(
-                problem, old, rows, events.row_counts(problem, core, factors, mode), price
+            rows = events.damped(
+                problem, old, rows, events.row_counts(problem, core, factors, mode), sparsity
             )
         # Weights that move with the row can make it cycle, which half steps end.
         last = state.inner.moves[mode].T

@@ -45,7 +45,7 @@ class Settings(NamedTuple):
         uneven: whether each slice has the noise that the tuning estimated for it.
         signed: whether the blocks may be negative, as in the start.
         rough: whether weighted least squares stands in for the likelihood, as in the start.
-        wary: whether that gives gross errors almost no weight; only for a `robust` likelihood.
+        redescending: whether that has Cauchy weights; only for a `robust` likelihood.
         tol: stop once the relative change is this small,
         precision: or once it is this share of the estimate's own statistical error.
         max_iter: stop after this many steps.
@@ -58,7 +58,7 @@ class Settings(NamedTuple):
     uneven: Array
     signed: Array
     rough: Array
-    wary: Array
+    redescending: Array
     tol: Array
     precision: Array
     max_iter: Array
@@ -221,7 +221,7 @@ class Problem:
         """The number of entries in the blocks that are not held."""
         return self.core_unknowns + jnp.sum(self.lengths * self.ranks.astype(self.unit.dtype))
 
-    def price(self, core: Array, factors: Factors) -> Array:
+    def sparsity_penalty(self, core: Array, factors: Factors) -> Array:
         """That of the blocks' nonzero entries, in nats."""
         core_count, *counts = (jnp.sum(a != 0, dtype=core.dtype) for a in (core, *factors))
         settings = self.settings

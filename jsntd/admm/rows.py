@@ -107,7 +107,7 @@ def _stepwise(
     matrix = grams * unit[:, None] * unit[None] + damping * eye
     vector = right * unit + damping * start
     wanted = alive & (signed | (old > 0))
-    price = sparsity * jnp.where(wanted, 1 - inertia, 1 + inertia)
+    threshold = sparsity * jnp.where(wanted, 1 - inertia, 1 + inertia)
     position = jnp.arange(len(right), dtype=right.dtype)[:, None]
 
     def pivot(now: _Pivoting) -> _Pivoting:
@@ -117,7 +117,7 @@ def _stepwise(
         gain = jnp.minimum(value**2 / (2 * jnp.maximum(jnp.abs(pivots), damping)), 1e15)
         sound = pivots > damping / 2
         may_join = alive & sound & (value > 0) & (visits < 2 * _ENTRIES)
-        merit = jnp.where(inside, price - gain, jnp.where(may_join, gain - price, 0))
+        merit = jnp.where(inside, threshold - gain, jnp.where(may_join, gain - threshold, 0))
         merit = jnp.where(inside & (value < 0), 1e16 * (1 + gain), merit)
         merit = jnp.where(wanted & sound & (visits == 0), 1e35, jnp.where(signed, 0, merit))
         best = (merit == merit.max(0, keepdims=True)) & (merit > 0)

@@ -36,7 +36,7 @@ def _record(
     finite = jnp.isfinite(optax.tree.norm((blocks, change, misfit.loss), ord=jnp.inf))
     core, factors, scale, parameter = select(finite, blocks, last)
     settings, iteration = problem.settings, old.iteration + finite.astype(jnp.int32)
-    objective = misfit.loss + problem.price(old.scaled_core, old.factors)
+    objective = misfit.loss + problem.sparsity_penalty(old.scaled_core, old.factors)
     here = finite & (jnp.arange(old.records.shape[1], dtype=jnp.int32) == old.iteration)
     row = jnp.stack([objective, misfit.residual, change, *problem.method.residuals(new, change)])
     status = jnp.where(iteration >= settings.max_iter, Status.MAX_ITER, Status.RUNNING)

@@ -22,7 +22,7 @@ from jsntd.data.observations import Observations
 from jsntd.pytrees import pytree, static
 from jsntd.tensor import Factors, divide, einsum, identity_like
 
-# The share of its price that an entry must gain to join the support, and may lose before it
+# The share of its penalty that an entry must gain to join the support, and may lose before it
 # leaves. Without this margin an entry at the threshold would flicker for ever.
 INERTIA = 0.5
 _KNEE = 2.0  # in ridges: above what noise reaches, so that only the signal goes free

@@ -1,4 +1,4 @@
-"""The stages of a two-factor fit: a start, a path of ridges, then of prices, and a last fit.
+"""The stages of a two-factor fit: a start, a path of ridges, then of penalties, and a last fit.
 
 The ridge halves from a size that keeps only the strongest slices, for as long as the held-out
 loss falls. That also brings the components in one at a time, which makes it a good start.
@@ -28,8 +28,8 @@ _DONE = _SPARSITY + 2
 _FIRST_RIDGE = 1.0  # removes noise as large as the data, so no larger one is of use
 _HALVINGS = 14  # ends the path on data with no noise, where less ridge always scores better
 _PLATEAU = 0.1  # of the relative residual: a larger ridge may still be hiding a component
-_FIRST_PRICE = 1.0  # nats: what a needless unknown costs on new data, as in Akaike's criterion
-_CUT = 8.0  # divides a price that did harm; a wide step, as there is only one more try
+_FIRST_SPARSITY = 1.0  # nats: what a needless unknown costs on new data, as in Akaike's criterion
+_CUT = 8.0  # divides a penalty that did harm; a wide step, as there is only one more try
 _HARMLESS = 0.25  # standard errors of held-out loss that zeros may cost, too few to show
 _DRIFT = 2.0  # standard errors by which a fit must be worse for it not to be chance
 _STAGE_ITER = 12, 40  # each stage goes on from the last, so those of a large tensor can be short
@@ -93,13 +93,15 @@ def _review(
     left = state.scale * jax.lax.rsqrt(problem.mean_square)
     tie = (score.excess <= score.error) & (tried.ridge > _PLATEAU * left)
     descend = on_ridge & (keep | tie) & (tried.ridge > floor)
-    priced = jnp.where(on_ridge, _SPARSITY, jnp.where(keep, _DONE, jnp.minimum(phase + 1, _DONE)))
-    following = jnp.where(problem.choose.sparsity, priced, _DONE)
+    penalised = jnp.where(
+        on_ridge, _SPARSITY, jnp.where(keep, _DONE, jnp.minimum(phase + 1, _DONE))
+    )
+    following = jnp.where(problem.choose.sparsity, penalised, _DONE)
     following = jnp.where(descend, _RIDGE, following).astype(jnp.int32)
-    price = jnp.where(on_ridge, _FIRST_PRICE, tried.sparsity / _CUT)
+    sparsity = jnp.where(on_ridge, _FIRST_SPARSITY, tried.sparsity / _CUT)
     trying = chosen._replace(
         ridge=jnp.where(descend, jnp.maximum(tried.ridge / 2, floor), chosen.ridge),
-        sparsity=jnp.where(descend, chosen.sparsity, price.at[0].set(0)),
+        sparsity=jnp.where(descend, chosen.sparsity, sparsity.at[0].set(0)),
         max_iter=jnp.where(following == _DONE, 0, chosen.max_iter),
     )
     revived = replace(state, factors=_revived(problem, state, trying.ridge, plan.start_seed))

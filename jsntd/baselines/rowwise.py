@@ -53,7 +53,7 @@ class Rowwise(TwoFactorMethod):
 
         grams = take(einsum("pi,ij->pj", pair_products(dense), weight), pairs)
         right = einsum("ai,ij->aj", dense, pull)
-        price = divide(problem.settings.sparsity[1], state.inner.precision)
-        signed, inertia = jnp.bool_(False), jnp.full_like(price, INERTIA)
-        sparse = solve_rows(grams + ridge[:, :, None], right, sparse, price, signed, inertia)
+        sparsity = divide(problem.settings.sparsity[1], state.inner.precision)
+        signed, inertia = jnp.bool_(False), jnp.full_like(sparsity, INERTIA)
+        sparse = solve_rows(grams + ridge[:, :, None], right, sparse, sparsity, signed, inertia)
         return replace(state, factors=(dense.T[:, :, None], sparse[:, :, None]))

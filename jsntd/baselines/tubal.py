@@ -51,18 +51,18 @@ def transposed(tensor: Array) -> Array:
 
 
 def solve_factor(
-    grams: Array, right: Array, old: Array, dual: Array, price: Array
+    grams: Array, right: Array, old: Array, dual: Array, sparsity: Array
 ) -> tuple[Array, Array]:
-    """Descend on B^H G B / 2 - Re(R^H B) in each slice, plus price * nonzeros, over B >= 0.
+    """Descend on B^H G B / 2 - Re(R^H B) in each slice, plus sparsity * nonzeros, over B >= 0.
 
-    An entry stays if it pays its price with the others held. A few warm ADMM steps then solve for
+    An entry stays if it gains `sparsity` with the others held. A few warm ADMM steps then solve for
     those entries. Returns the factor and its multiplier.
     """
     length, tiny = old.shape[2], jnp.finfo(old.dtype).tiny ** 0.5
     diagonal = jnp.diagonal(grams, axis1=1, axis2=2).real.clip(tiny)
     bend = jnp.fft.irfft(diagonal.T, length)[:, :1, None]
     alone = old + to_tubes(right - times(grams, to_slices(old)), length) / bend
-    needed = jnp.where(old > 0, (1 - INERTIA) * price, (1 + INERTIA) * price)
+    needed = jnp.where(old > 0, (1 - INERTIA) * sparsity, (1 + INERTIA) * sparsity)
     keep = bend * alone.clip(0) ** 2 / 2 >= needed
     # The slices' curvatures span decades, and ADMM does best in the middle of them.
     tie = _TIE * jnp.sqrt(jnp.exp(jnp.log(diagonal).mean(0))[:, None, None] * bend)
@@ -112,9 +112,9 @@ class TProduct(TwoFactorMethod):
             right_gram + shrink, pull, transposed(dense), dense_dual, 0 * penalty
         )
         left = to_slices(dense)
-        price = divide(settings.sparsity[1], state.inner.precision * penalty)
+        sparsity = divide(settings.sparsity[1], state.inner.precision * penalty)
         sparse, sparse_dual = solve_factor(
-            times(left, _adjoint(left)) + shrink, times(left, aim), sparse, sparse_dual, price
+            times(left, _adjoint(left)) + shrink, times(left, aim), sparse, sparse_dual, sparsity
         )
         inner = state.inner._replace(own_duals=(dual, dense_dual, sparse_dual))
         return replace(state, factors=(transposed(dense), sparse), inner=inner)

@@ -18,7 +18,7 @@ from jsntd.fitting.jobs import Job, Trial, prepare
 from jsntd.fitting.likelihood import best_noise, check_choosable
 from jsntd.fitting.model import Model, Rank
 from jsntd.fitting.rank import choose_rank
-from jsntd.fitting.reports import warn_of_gaps, warn_of_lag, warn_of_outcomes
+from jsntd.fitting.reports import warn_of_gaps, warn_of_outcomes, warn_of_poor_fit
 from jsntd.fitting.restarts import best_result, starts
 from jsntd.fitting.warning import deferred_warnings
 from jsntd.noise import Gaussian
@@ -140,7 +140,7 @@ def fit_batch(
     results = []
     for number, own in enumerate(jobs):
         result, best = best_result(own, ends := [next(outcomes) for _ in own])
-        warn_of_lag(ends[best], result, own[best].summary, f"trial {number}: ")
+        warn_of_poor_fit(ends[best], result, own[best].summary, f"trial {number}: ")
         results.append(result)
     warn_of_outcomes(results, batch=True)
     return BatchResult(tuple(results))

@@ -52,10 +52,10 @@ class Decomposition(Finished):
         history: objective, residual and relative change at each step of the final stage; for
             `ADMM` also the primal and dual residuals.
         noise: the noise model, with its scale as given or estimated.
-        sparsity: the price of a nonzero entry in each mode's factor, as given or chosen.
+        sparsity: the penalty of a nonzero entry in each mode's factor, as given or chosen.
         ridge: the strength of the shrinkage, as given or chosen.
         penalty: "l0" or "l1".
-        core_sparsity: the price of a nonzero entry in the core, if it has one.
+        core_sparsity: the penalty of a nonzero entry in the core, if it has one.
         held_out_loss: the mean of `noise.loss` on the held-out entries, if any were.
         agreement: with restarts, the mean cosine between these columns and the other starts'.
         infeasibility: for `Paper`, the relative distance from the tensor that its boxed copies
@@ -67,7 +67,7 @@ class Decomposition(Finished):
         smoothness: for each mode, the correlation of neighbouring rows in the prior; 0 is none.
         slice_scales: for each mode, each slice's noise relative to `noise`.
         row_priors, dispersion: what `transform` needs to solve for a row as the fit did: each
-            mode's ridge and blur, and how much more the residuals vary than `noise` says.
+            mode's ridge and its correction, and the residuals' dispersion under `noise`.
     """
 
     core: np.ndarray

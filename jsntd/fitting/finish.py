@@ -113,8 +113,11 @@ def _learned(
     inner = outcome.state.inner
     prior, variances = inner.shrinkage.rows, np.array(inner.slices.variances, float)
     scales = np.sqrt(variances) if outcome.settings.uneven else np.ones_like(variances)
-    blur = inner.shrinkage.row_blur / np.where(inner.usual > 0, inner.usual, np.inf)[:, None, None]
-    both = np.stack([prior.ridge - prior.inner, blur], 1).astype(float)
+    correction = (
+        inner.shrinkage.row_correction
+        / np.where(inner.usual > 0, inner.usual, np.inf)[:, None, None]
+    )
+    both = np.stack([prior.ridge - prior.inner, correction], 1).astype(float)
     return {
         "smoothness": tuple(map(float, prior.smoothness)),
         "slice_scales": tuple(row[:length] for row, length in zip(scales, shape)),
@@ -161,13 +164,13 @@ def finish(problem: Problem, outcome: Outcome, summary: Summary, model: Model) -
         dtype = np.dtype(float)
     if "core" in problem.fixed:  # scaling by the unit and back rounds, and it is to be as given
         core = np.array(options.given_blocks(model.init, model.fixed, core.ndim)[0]["core"])
-    priced = model.core_sparsity is not None or settings.core_sparsity > 0
+    penalised = model.core_sparsity is not None or settings.core_sparsity > 0
     return Result(
         core=np.ascontiguousarray(core, dtype),
         matrices=tuple(np.ascontiguousarray(factor, dtype) for factor in factors),
         sparsity=tuple(map(float, settings.sparsity)),
         penalty=problem.penalty.name,
-        core_sparsity=float(settings.core_sparsity) if priced else None,
+        core_sparsity=float(settings.core_sparsity) if penalised else None,
         **fields,
         **common_fields(problem, outcome, model),
     )

@@ -21,7 +21,7 @@ from jsntd.fitting.jobs import Job, Trial, prepare
 from jsntd.fitting.likelihood import Preview, best_noise, check_choosable
 from jsntd.fitting.model import Model, Rank, Setting
 from jsntd.fitting.rank import choose_rank
-from jsntd.fitting.reports import Interrupted, warn_of_gaps, warn_of_lag, warn_of_outcomes
+from jsntd.fitting.reports import Interrupted, warn_of_gaps, warn_of_outcomes, warn_of_poor_fit
 from jsntd.fitting.restarts import best_result, starts
 from jsntd.fitting.result import Result
 from jsntd.noise import Noise
@@ -130,7 +130,7 @@ class Fitter:
                 )
         result, best = best_result(jobs, outcomes)
         warn_of_outcomes([result], batch=False)
-        warn_of_lag(outcomes[best], result, job.summary)
+        warn_of_poor_fit(outcomes[best], result, job.summary)
         if not self.scored or (trained := outcomes[best].trained) is None:
             return Fitted(result, result)
         return Fitted(result, job.result(outcomes[best]._replace(state=trained)))
@@ -197,9 +197,9 @@ def fit(
         weights: each entry's relative precision, broadcast to the data; 0 is missing.
         noise: "gaussian", "laplace", "poisson", "bernoulli", "negative_binomial" or "gamma", with
             the parameter and each slice's noise estimated; "auto"; or an instance.
-        sparsity: the price in nats of a nonzero factor entry: "auto", a number, or one per mode.
+        sparsity: the penalty in nats of a nonzero factor entry: "auto", a number, or one per mode.
         penalty: "l0", or "l1" to charge `sparsity` per standard error of an entry's size.
-        core_sparsity: the same price for the core; by default it is chosen if `sparsity` is.
+        core_sparsity: the same penalty for the core; by default it is chosen if `sparsity` is.
         ridge: the strength of the shrinkage: "auto", or a number; 0 is none and 1 is Bayes.
         smooth: the modes whose rows are in order, by number or name; False; or "auto" to find them.
         bounds: upper bounds, as `Bounds`; one number bounds the tensor.

@@ -119,7 +119,7 @@ def _settings(model: Model, order: int, dtype: np.dtype) -> Settings:
         uneven=array(False, bool),
         signed=array(False, bool),
         rough=array(False, bool),
-        wary=array(False, bool),
+        redescending=array(False, bool),
         tol=options.check_number("tol", tol, dtype),
         precision=array(_PRECISION if model.tol is None else 0, dtype),
         max_iter=array(max_iter, np.int32),

@@ -103,7 +103,7 @@ def choose_rank(
         if (
             max_rank is None
             and sum(top) < sum(roomy)
-            and any(pruner.crowded() & np.less(top, shape))
+            and any(pruner.saturated() & np.less(top, shape))
         ):
             top = roomy
             continue

@@ -78,11 +78,11 @@ def _warn_of_wild_gaps(result: Result, summary: Summary, prefix: str) -> None:
         )
 
 
-def warn_of_lag(outcome: Outcome, result: Result, summary: Summary, prefix: str = "") -> None:
+def warn_of_poor_fit(outcome: Outcome, result: Result, summary: Summary, prefix: str = "") -> None:
     """Warn of a fit that predicted its entries worse than main effects, and guess why."""
     if result.status == Status.NON_FINITE:
         return
-    if not outcome.lag:
+    if not outcome.loss_ratio:
         return _warn_of_wild_gaps(result, summary, prefix)
     if summary.total < _NEGATIVE * summary.size:
         cause = "the signal seems negative, which this model cannot be; add a constant to the data"
@@ -93,7 +93,7 @@ def warn_of_lag(outcome: Outcome, result: Result, summary: Summary, prefix: str 
     entries = "its own" if outcome.loss is None else "held-out"
     warn(
         f"{prefix}the fit predicts {entries} entries worse than main effects do, with "
-        f"{float(outcome.lag):.3g} times their loss: {cause}"
+        f"{float(outcome.loss_ratio):.3g} times their loss: {cause}"
     )
 
 

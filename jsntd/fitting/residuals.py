@@ -91,7 +91,7 @@ def residuals(
         raise ValueError(f"data has shape {source.shape}, but the model has shape {model.shape}")
     check_same_labels(source, model.dims, model.coords)
     mask, weights = aligned(mask, source, "mask"), aligned(weights, source, "weights")
-    index, values, trust, copies = _listed(checked_readings(source.data, mask, noise, weights))
+    index, values, precision, copies = _listed(checked_readings(source.data, mask, noise, weights))
     if not len(values):
         raise ValueError("data has no observed entry; give the data that the model was fitted to")
     means = np.empty(len(values))
@@ -104,4 +104,4 @@ def residuals(
     inner = valid + _MEAN_FLOOR * (typical - valid)
     own, floored = np.asarray(noise.variance(np.stack([valid, inner])), np.float64)  # type: ignore[arg-type]
     floored = floored.clip(np.finfo(np.float32).tiny)
-    return Residuals(index, values, means, floored / trust, own / floored, copies)
+    return Residuals(index, values, means, floored / precision, own / floored, copies)

@@ -137,7 +137,7 @@ class Noise:
 
         size = jnp.sqrt(fit.mean_square) + (fit.mean_square == 0)
         scale = size * fit.floored(jnp.sqrt(fit.squares / fit.size * fit.inflation) / size)
-        scale = jnp.where(fit.rough & ~fit.wary, scale, fit.trimmed_scale())
+        scale = jnp.where(fit.rough & ~fit.redescending, scale, fit.trimmed_scale())
         rise = deviance(scale)
         curvature = jnp.where(jnp.isfinite(rise) & (rise > 0), rise, 1) / scale**2
         curvature *= fit.cauchy_weights(scale)

@@ -37,7 +37,7 @@ class Fit:
 
     Attributes:
         y, mean: the data, and the estimate there.
-        trust: each entry's relative precision. The solver applies it to the quadratic.
+        precision: each entry's relative precision. The solver applies it to the quadratic.
         residual: y - mean, times the root of that.
         total: sums its argument over the observed entries.
         size, squares: the number of observations and their squared residuals, zeros included.
@@ -51,12 +51,12 @@ class Fit:
         frozen: whether the step may depend on no sum over entries, as in `transform`.
         dual: the last step's multiplier; None asks for the loss's own slope instead.
         stiffness: how many times its curvature a multiplier's penalty has grown to.
-        rough, signed, wary: the stage; see `admm.problem.Settings`.
+        rough, signed, redescending: the stage; see `admm.problem.Settings`.
     """
 
     y: Array
     mean: Array
-    trust: Array
+    precision: Array
     residual: Array
     total: Callable[[Array], Array]
     size: Array
@@ -77,7 +77,7 @@ class Fit:
     first: Array
     rough: Array
     signed: Array
-    wary: Array
+    redescending: Array
 
     def floored(self, scale: Array) -> Array:
         """Noise-free data would take a scale down to rounding error, and weights to infinity."""
@@ -94,8 +94,8 @@ class Fit:
         return self.floored(_OUTLIER_ROOM * scale) / _OUTLIER_ROOM
 
     def cauchy_weights(self, scale: Array) -> Array:
-        """Near 1 for residuals of that `scale`, and near 0 for gross ones; 1 unless `wary`."""
-        return jnp.where(self.wary, 1 / (1 + (self.residual / (_CAUCHY * scale)) ** 2), 1)
+        """If `redescending`, near 1 for residuals of that `scale` and near 0 for gross ones."""
+        return jnp.where(self.redescending, 1 / (1 + (self.residual / (_CAUCHY * scale)) ** 2), 1)
 
     def raised(self, share: float | Array) -> Array:
         """The fit raised by a share of the level, for losses that are infinite at zero."""
@@ -117,7 +117,7 @@ class Fit:
     def total_loss(self, loss: Callable[[Array, Array], Array]) -> Array:
         """A rough fit may leave the loss's domain, and any fit may touch its edge."""
         losses = loss(self.raised(1e-6), self.y)
-        return self.total(jnp.where(self.rough | jnp.isinf(losses), 0, losses) * self.trust)
+        return self.total(jnp.where(self.rough | jnp.isinf(losses), 0, losses) * self.precision)
 
 
 class Quadratic(NamedTuple):

@@ -67,7 +67,7 @@ class Laplace(Noise):
         stated = self.working(fit.estimate, scale).scale
         scale = jnp.where(fit.frozen, stated, scale)
         # Plain least squares overfits unless it is shrunk for the whole of its residuals.
-        plain = jnp.where(fit.signed & ~fit.wary, fit.spread() ** -2, 0.5 / scale**2)
+        plain = jnp.where(fit.signed & ~fit.redescending, fit.spread() ** -2, 0.5 / scale**2)
         plain *= fit.cauchy_weights(scale)
         majorant = 1 / (scale * jnp.maximum(sizes, _ROUNDED * scale))
         weight = jnp.where(fit.rough, plain, _EAGER * majorant)

@@ -63,13 +63,13 @@ def _linked(slices: Slices) -> Array:
     return slices.neighbours != jnp.arange(slices.levels.shape[1], dtype=jnp.int32)[None, None]
 
 
-def _in_order(correlation: Array, known: Array, pairs: Array) -> Array:
+def _in_order(correlation: Array, reliability: Array, pairs: Array) -> Array:
     """Whether neighbours are more alike than chance makes them once in a thousand times.
 
     The likelihood ratios of the positive correlations add up to about half a chi-square.
     """
-    evidence = jnp.sum(-known * pairs * jnp.log1p(-(correlation.clip(0, 0.999) ** 2)), 1)
-    return evidence > known.sum(1) / 2 + 2.5 * jnp.sqrt(known.sum(1)) + 6
+    evidence = jnp.sum(-reliability * pairs * jnp.log1p(-(correlation.clip(0, 0.999) ** 2)), 1)
+    return evidence > reliability.sum(1) / 2 + 2.5 * jnp.sqrt(reliability.sum(1)) + 6
 
 
 def update_rows(
@@ -103,7 +103,7 @@ def update_rows(
     )
     point, lagged = jnp.sum(own**2, 1) / count, jnp.sum(own * beside[1], 1) / pairs
 
-    # Each row's doubt is that in an endless chain of rows of its weight, which has a closed form.
+    # A row's posterior variance is taken from an infinite chain of rows of its weight.
     rho, floor = old.correlation[:, None], jnp.finfo(dtype).eps
     second = 1 / weights.sum(1).clip(floor)
     # Once a component has faded, a relative variance above 1 would grow it geometrically.
@@ -111,15 +111,15 @@ def update_rows(
     stiffness = temperature / (relative * second)[:, None] / (1 - rho**2)
     data = weights * precision[:, None]
     width = root(data + stiffness * (1 - rho) ** 2) * root(data + stiffness * (1 + rho) ** 2)
-    doubt = divide(seen, width)
-    carried = divide(2 * rho * stiffness, data + stiffness * (1 + rho**2) + width)
+    posterior = divide(seen, width)
+    lag_correlation = divide(2 * rho * stiffness, data + stiffness * (1 + rho**2) + width)
 
-    unsure = temperature * doubt.sum(1) / count
+    mean_posterior = temperature * posterior.sum(1) / count
     # The mean is not known exactly either, which keeps a short mode's variance off zero.
-    variance = point + unsure + (mean / count) ** 2 + floor * second
-    lag = lagged + temperature * jnp.sum(doubt * carried, 1) / count
-    known = jnp.where(precision > 0, point / variance, 0)
-    evident = _in_order(divide(lagged, point), known, pairs)
+    variance = point + mean_posterior + (mean / count) ** 2 + floor * second
+    lag = lagged + temperature * jnp.sum(posterior * lag_correlation, 1) / count
+    reliability = jnp.where(precision > 0, point / variance, 0)
+    evident = _in_order(divide(lagged, point), reliability, pairs)
     ordered = (smooth == ALWAYS) | ((smooth == IF_EVIDENT) & evident)
     rho = jnp.where(ordered[:, None], (lag / variance).clip(0, _MOST_CORRELATION), 0)
 
@@ -135,4 +135,4 @@ def update_rows(
         correlation=rho,
         smoothness=divide(jnp.sum(rho * precision * point, 1), jnp.sum(precision * point, 1)),
     )
-    return new, jnp.where(precision > 0, jnp.sum(weights * doubt, 1) / count, 0)
+    return new, jnp.where(precision > 0, jnp.sum(weights * posterior, 1) / count, 0)

@@ -37,7 +37,7 @@ from jsntd.tensor import (
 )
 
 _MAX_SHRINKAGE = 100.0  # of prior to data precision in the core; keeps its solve well conditioned
-_TILT = 0.8  # the say of smoothness in the basis; below 1, no strength changes sign
+_TILT = 0.8  # of the lag-one moments in the basis; below 1, no eigenvalue changes sign
 _FLAT = 1e12  # a prior variance that is as good as none
 
 
@@ -47,24 +47,24 @@ class Shrinkage(NamedTuple):
     Attributes:
         covariance: of a typical row of each factor, at temperature 1.
         rows: the prior on the rows.
-        row_blur: a further ridge, in proportion to the row's weight, for the other blocks' doubt.
+        row_correction: the other blocks' posterior variance, as a ridge on a row of weight 1.
         variance: each mode's part of the core's prior variance, strongest component first.
         freedom: about how many unknowns the data decide, and not the priors.
-        decided: the same for one row of each factor.
+        effective_rank: the same for one row of each factor.
     """
 
     covariance: Array
     rows: RowPrior
-    row_blur: Array
+    row_correction: Array
     variance: Array
     freedom: Array
-    decided: Array
+    effective_rank: Array
 
-    def blur(self, mode: int, rank: int, weights: Array) -> Array:
-        """(r, r, n): what the other blocks' doubt adds to the equations of one factor's rows."""
-        return self.row_blur[mode, :rank, :rank, None] * weights[None, None]
+    def correction(self, mode: int, rank: int, weights: Array) -> Array:
+        """(r, r, n): what the other blocks' variance adds to the equations of a factor's rows."""
+        return self.row_correction[mode, :rank, :rank, None] * weights[None, None]
 
-    def doubt(self, rows: Array) -> Array:
+    def summed_covariance(self, rows: Array) -> Array:
         """Each factor's summed row covariances: what its Gram matrix lacks of its second moment."""
         return rows[:, :, None] * self.covariance
 
@@ -73,10 +73,10 @@ class Shrinkage(NamedTuple):
         return Shrinkage(
             einsum("kia,kij,kjb->kab", change, self.covariance, change),
             self.rows.rebased(inverse),
-            einsum("kai,kij,kbj->kab", inverse, self.row_blur, inverse),
+            einsum("kai,kij,kbj->kab", inverse, self.row_correction, inverse),
             self.variance,
             self.freedom,
-            self.decided,
+            self.effective_rank,
         )
 
 
@@ -209,7 +209,9 @@ def update_shrinkage(
     grams = einsum("kia,kib->kab", stacked * row_weights[:, :, None], stacked)
     alive = jnp.max(grams, 1) > info.tiny**0.5
     live = _first(alive)
-    spread = jnp.where(alive[:, None] & alive[:, :, None], old.doubt(temperature * lengths), 0)
+    spread = jnp.where(
+        alive[:, None] & alive[:, :, None], old.summed_covariance(temperature * lengths), 0
+    )
     rooted = stacked * jnp.sqrt(jax.lax.stop_gradient(row_weights))[:, :, None]
     ordered = jnp.where(old.rows.smoothness[:, None, None] > 0, rooted, 0)
     basis, inverse, turned = _singular_basis(core, grams + spread, ordered, alive)
@@ -222,25 +224,25 @@ def update_shrinkage(
     energy = turned**2 * share
     gain = divide(information, jnp.sum(energy))
 
-    variance, unsure, prior = (
+    variance, posterior, prior = (
         unstack(old.variance, rank),
         jnp.zeros_like(core),
         jnp.zeros_like(core),
     )
     if free_core:
-        unsure = jnp.where(used, divide(temperature, gain + temperature / outer(variance)), 0)
-        second = jnp.where(used, turned**2 + unsure + info.eps**2, 0)
+        posterior = jnp.where(used, divide(temperature, gain + temperature / outer(variance)), 0)
+        second = jnp.where(used, turned**2 + posterior + info.eps**2, 0)
         variance = _separable_variance(second, variance, live)
         prior = jnp.minimum(temperature / outer(variance), gain * _MAX_SHRINKAGE)
 
     # Kept apart, as the second can be far below the first's rounding error.
-    both = jnp.stack([energy, unsure + turned**2 * rest])
+    both = jnp.stack([energy, posterior + turned**2 * rest])
     point, excess = stack([marginal(both, mode + 1, keep=(0,)) for mode in range(order)]).swapaxes(
         0, 1
     )
-    blur = jnp.where(temperature > 0, gain, 0)
+    correction_gain = jnp.where(temperature > 0, gain, 0)
     precision = jnp.where(live, gain * (point + excess), 0)
-    row_prior, doubt = update_rows(
+    row_prior, row_variance = update_rows(
         old.rows,
         einsum("kib,kjb->kij", stacked, inverse),
         inverse,
@@ -250,18 +252,20 @@ def update_shrinkage(
         temperature=temperature,
         smooth=smooth,
     )
-    ridge = jnp.where(used, prior + blur * rest, 0)
+    ridge = jnp.where(used, prior + correction_gain * rest, 0)
     # Each pair of a mode's components can trade places with the core, and is not counted twice.
-    decided = jnp.sum(precision * doubt, 1, keepdims=True)
-    freedom = jnp.sum(decided * (lengths - decided).clip(0))
+    effective_rank = jnp.sum(precision * row_variance, 1, keepdims=True)
+    freedom = jnp.sum(effective_rank * (lengths - effective_rank).clip(0))
     if free_core:
         freedom += jnp.sum(jnp.where(used, divide(gain * share, gain * share + ridge), 0))
     new = Shrinkage(
-        covariance=sandwich(basis, doubt),
+        covariance=sandwich(basis, row_variance),
         rows=row_prior,
-        row_blur=sandwich(inverse.swapaxes(1, 2), blur * (excess - odds * point).clip(0)),
+        row_correction=sandwich(
+            inverse.swapaxes(1, 2), correction_gain * (excess - odds * point).clip(0)
+        ),
         variance=stack(variance),
         freedom=freedom,
-        decided=decided[:, 0],
+        effective_rank=effective_rank[:, 0],
     )
     return new, CoreModel(basis, inverse, ridge, gain + jnp.where(used, prior, 0))

@@ -42,7 +42,7 @@ class Slices(NamedTuple):
         """The `units`, and the part of `levels` that is beyond the ordinary."""
         return self.levels / (self.levels / self.units).clip(*_ORDINARY)
 
-    def trust(self, uneven: Array) -> Array:
+    def precision(self, uneven: Array) -> Array:
         """Each slice's relative precision, if the noise is taken to be `uneven`."""
         return jnp.where(uneven, 1 / self.variances, 1)
 

@@ -1,4 +1,4 @@
-"""The two prices of a nonzero entry. Each turns its price into terms that the solvers take."""
+"""The two sparsity penalties. Each turns its weight into terms that the solvers take."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -10,65 +10,65 @@ from jsntd.tensor import diagonals, divide
 
 
 class Penalty(Protocol):
-    """A price in nats on the entries of a nonnegative block. It is static, so it must hash."""
+    """A penalty in nats on the entries of a nonnegative block. It is static, so it must hash."""
 
     @property
     def name(self) -> str:
         """What `penalty=` calls it."""
 
     def on_rows(
-        self, price: Array, grams: Array, right: Array, old: Array | None
+        self, sparsity: Array, grams: Array, right: Array, old: Array | None
     ) -> tuple[Array, Array]:
-        """The right sides of the rows' normal equations, and the price of each nonzero.
+        """The right sides of the rows' normal equations, and the penalty of each nonzero.
 
         `old` is the factor so far, transposed, or None if its columns' scale is held.
         """
 
     def on_core(
-        self, price: Array, core: Array, slope: Array, diagonal: Array
+        self, sparsity: Array, core: Array, slope: Array, diagonal: Array
     ) -> tuple[Array, Array]:
         """The core's gradient, and which of its entries may be nonzero."""
 
 
 @dataclass(frozen=True)
 class Count:
-    """l0: one price for every entry that is not zero."""
+    """l0: one penalty for every entry that is not zero."""
 
     name: str = "l0"
 
     def on_rows(
-        self, price: Array, grams: Array, right: Array, old: Array | None
+        self, sparsity: Array, grams: Array, right: Array, old: Array | None
     ) -> tuple[Array, Array]:
-        return right, price
+        return right, sparsity
 
     def on_core(
-        self, price: Array, core: Array, slope: Array, diagonal: Array
+        self, sparsity: Array, core: Array, slope: Array, diagonal: Array
     ) -> tuple[Array, Array]:
         alone = (core - divide(slope, diagonal)).clip(0)
-        return slope, diagonal * alone**2 / 2 >= price
+        return slope, diagonal * alone**2 / 2 >= sparsity
 
 
 @dataclass(frozen=True)
 class Size:
-    """l1: the price for every standard error of an entry's size."""
+    """l1: the penalty for every standard error of an entry's size."""
 
     name: str = "l1"
 
     def on_rows(
-        self, price: Array, grams: Array, right: Array, old: Array | None
+        self, sparsity: Array, grams: Array, right: Array, old: Array | None
     ) -> tuple[Array, Array]:
-        """Each column's l2 norm is held, or the price could be escaped by scaling the core up."""
+        """Each column's l2 norm is held, or the penalty could be escaped by scaling the core up."""
         per_error = jnp.sqrt(diagonals(grams).clip(jnp.finfo(right.dtype).tiny))
         if old is None:
-            return right - price * per_error, 0 * price
+            return right - sparsity * per_error, 0 * sparsity
         total, squares = (jnp.sum(a, 1, keepdims=True) for a in (per_error * old, old**2))
-        return right - price * (per_error - old * divide(total, squares)), 0 * price
+        return right - sparsity * (per_error - old * divide(total, squares)), 0 * sparsity
 
     def on_core(
-        self, price: Array, core: Array, slope: Array, diagonal: Array
+        self, sparsity: Array, core: Array, slope: Array, diagonal: Array
     ) -> tuple[Array, Array]:
         per_error = jnp.sqrt(diagonal.clip(jnp.finfo(core.dtype).tiny))
-        return slope + price * per_error, jnp.ones(core.shape, bool)
+        return slope + sparsity * per_error, jnp.ones(core.shape, bool)
 
 
 PENALTIES: dict[str, Penalty] = {penalty.name: penalty for penalty in (Count(), Size())}

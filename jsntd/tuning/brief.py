@@ -18,7 +18,7 @@ _WEIGHED = {"ridge": 1.0, "max_iter": 7}
 _ON_ALL = {"ridge": 1.0, "max_iter": 2}
 _SETTLE = {"ridge": Method.first_ridge, "max_iter": 5}  # nonnegativity shrinks too
 _PRECISION = 0.03
-_PRICE = 0.1  # of the natural one, which only a search could show to be harmless
+_SPARSITY_SHARE = 0.1  # of the natural one, which only a search could show to be harmless
 
 
 def _least_squares(problem: Problem, signed: bool) -> Problem:
@@ -46,7 +46,7 @@ def feasible_fit(
     state = loop.stage("start", signed, state)
     plain = _least_squares(problem, signed=False).with_settings(**_SETTLE)
     settled = loop.stage("start", plain, once(rebase, signed, state))
-    price = _PRICE * once.fetch(once(natural_sparsity, plain, settled))
+    sparsity = _SPARSITY_SHARE * once.fetch(once(natural_sparsity, plain, settled))
     last = plain.with_settings(rough=False)
-    last = replace(last, settings=last.settings._replace(sparsity=price))
+    last = replace(last, settings=last.settings._replace(sparsity=sparsity))
     return state, last, loop.stage("fitting", last, settled)

@@ -17,13 +17,13 @@ from jsntd.tuning.effects import sum_effects
 from jsntd.tuning.holdout import Guess, Split, compare, compare_guesses, draw_split, guess, training
 
 _CLEARLY, _NOTABLY = 3.0, 1.02  # worse by so many standard errors, and by this ratio
-_ASTRAY = 1.05  # more than a further hundred steps of shrinkage cost
+_DIVERGED = 1.05  # more than a further hundred steps of shrinkage cost
 
 
 def _with_slice_totals(problem: Problem, state: State) -> State:
     """Each row scaled as little as brings its slice's share of the counts within chance.
 
-    A row that the price emptied, though its slice has counts, first gets the mean row.
+    A row that the penalty emptied, though its slice has counts, first gets the mean row.
     """
     data, old = problem.data, stack(state.factors)
     if data.zero_weight is not None:  # among unlisted zeros the steps themselves see to this
@@ -56,7 +56,7 @@ def _with_totals(problem: Problem, state: State) -> State:
     return replace(state, scaled_core=core * jnp.where((gain > 0) & jnp.isfinite(gain), gain, 1))
 
 
-def _lag(problem: Problem, split: Split, trained: State, held_out: Array) -> Array:
+def _loss_ratio(problem: Problem, split: Split, trained: State, held_out: Array) -> Array:
     """The score over that of main effects, added or multiplied, if it is clearly worse.
 
     With nothing `held_out`, it is that of the entries which were fitted.
@@ -91,16 +91,16 @@ def _lag(problem: Problem, split: Split, trained: State, held_out: Array) -> Arr
 def conclude(
     problem: Problem, seed: Array, wanted: Array, state: State, trained: State
 ) -> tuple[State, Array]:
-    """The last state with its totals mended, and `_lag` of the `trained` one.
+    """The last state with its totals mended, and `_loss_ratio` of the `trained` one.
 
-    The last state has seen the held-out entries. If it still fits them far worse, it went astray,
+    The last state has seen the held-out entries. If it still fits them far worse, it diverged,
     and the trained one takes its place.
     """
     held, (last, trained) = jax.lax.stop_gradient(problem), jax.lax.stop_gradient((state, trained))
     split = draw_split(held, seed, wanted)
-    lag = _lag(held, split, trained, wanted)
+    loss_ratio = _loss_ratio(held, split, trained, wanted)
     loss, excess, error = compare(held, split, last, trained)
-    astray = (excess > _CLEARLY * error) & (loss > _ASTRAY * jnp.abs(loss - excess))
+    diverged = (excess > _CLEARLY * error) & (loss > _DIVERGED * jnp.abs(loss - excess))
     kept = replace(
         state,
         scaled_core=trained.scaled_core,
@@ -109,8 +109,8 @@ def conclude(
         parameter=trained.parameter,
         inner=trained.inner,
     )
-    state = branch(astray, kept, state)
+    state = branch(diverged, kept, state)
     bounded = any(bound is not None for bound in vars(problem.bounds).values())
     if problem.noise.keeps_total and "core" not in problem.fixed and not bounded:
         state = _with_totals(problem, _with_slice_totals(problem, state))
-    return state, lag
+    return state, loss_ratio

@@ -15,7 +15,7 @@ from jsntd.admm.state import State, Status
 from jsntd.pytrees import array
 from jsntd.tuning.holdout import Comparison, Split, compare, draw_split, training
 from jsntd.tuning.runner import Runner
-from jsntd.tuning.search import Plan, Signed, adaptive, curbed
+from jsntd.tuning.search import Plan, Signed, adaptive, regularised
 from jsntd.tuning.start import first_fit, signed_problem
 
 _REFIT = {"max_iter": 6, "precision": 0.05}
@@ -58,7 +58,7 @@ class Pruner:
         train = training(self.problem, self.split)
         state = first_fit(run, train, plan.start_seed, True)
         signed = signed_problem(run, train, state)
-        self.first, self.ridge = curbed(
+        self.first, self.ridge = regularised(
             run, self.problem, self.split, signed, state, run.each(True)
         )
         self.train = signed.with_settings(ridge=self.ridge.clip(_LEAST_RIDGE), **_REFIT)
@@ -99,13 +99,13 @@ class Pruner:
         """Call the one program that only the path needs."""
         self.score(small(self.first), self.ranks(), small(self.first))
 
-    def crowded(self) -> np.ndarray:
+    def saturated(self) -> np.ndarray:
         """The modes whose weakest component is still far stronger than noise could make it."""
         covariance = jax.device_get(self.first.inner.shrinkage.covariance)
         ranks, lengths = self.ranks(), np.asarray(self.problem.data.true_lengths())
-        doubt = covariance[np.arange(len(ranks)), ranks - 1, ranks - 1]
+        variance = covariance[np.arange(len(ranks)), ranks - 1, ranks - 1]
         edge = (np.sqrt(lengths) + np.sqrt(ranks.prod() / ranks)) ** 2
-        return (doubt > 0) & (doubt * edge * _BEYOND_NOISE < 1)
+        return (variance > 0) & (variance * edge * _BEYOND_NOISE < 1)
 
     def last_quarter(self) -> np.ndarray:
         """For each mode, the share by which the loss grows without its weakest quarter."""

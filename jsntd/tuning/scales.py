@@ -27,14 +27,14 @@ def _centred(logs: Array, among: Array) -> Array:
     )
 
 
-def _shrunk(logs: Array, doubt: Array, among: Array) -> Array:
-    """Empirical Bayes for estimates of sampling variance `doubt`: zeros, unless they differ."""
-    logs, weight = _centred(logs, among), jnp.where(among, 1 / doubt, 0)
+def _shrunk(logs: Array, sampling: Array, among: Array) -> Array:
+    """Empirical Bayes for estimates of variance `sampling`: zeros, unless they differ."""
+    logs, weight = _centred(logs, among), jnp.where(among, 1 / sampling, 0)
     count = among.sum(1, keepdims=True, dtype=logs.dtype) - 1
     excess = jnp.sum(weight * logs**2, 1, keepdims=True) - count
     excess -= _CHANCE * (jnp.sqrt(2 * count.clip(0)) + 1)
     spread = divide(excess.clip(0), weight.sum(1, keepdims=True))
-    return logs * spread / (spread + doubt)
+    return logs * spread / (spread + sampling)
 
 
 def _worthwhile(logs: Array, among: Array, inflation: Array) -> Array:

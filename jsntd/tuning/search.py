@@ -2,7 +2,7 @@
 
 The path is warm-started and greedy. One noise level is tried against one per slice. The ridge
 doubles while the held-out loss falls. A sparsity that suits the factors' signal-to-noise ratio is
-tried, and cut down until it does no harm. A price on the core doubles while the loss falls.
+tried, and cut down until it does no harm. A penalty on the core doubles while the loss falls.
 Every trial of a batch walks its own path, so the decisions are traced.
 """
 
@@ -42,15 +42,15 @@ _CORE = _SPARSITY + 3  # the phases between are further tries of the sparsity
 _DONE = _CORE + 1
 _BEFORE_FADING = 0.7  # halfway from 0.5 to 1, in ratio
 _MAX_RIDGE = 32.0  # by then nothing but the mean is left
-_CUT = 3.0  # of a price that did harm
-_MAX_PRICE = 5.0  # noise passes it once in a thousand entries; more would only remove signal
-_FIRST_CORE_PRICE = 0.5  # one standard error; it doubles from there
+_CUT = 3.0  # of a penalty that did harm
+_MAX_SPARSITY = 5.0  # noise passes it once in a thousand entries; more would only remove signal
+_FIRST_CORE_SPARSITY = 0.5  # one standard error; it doubles from there
 _LARGE_CORE = 0.25  # of the unknowns
 _PLAIN_VOTES = 2.0  # weights have to gain twice the share that they lose in the plain measure
 _CLEARLY, _SLIGHTLY = 4.0, 0.25  # standard errors
 _NOTABLY, _GREATLY = 0.04, 0.1  # of the loss; with heavy tails even a great gain is seldom clear
 _UNRESOLVED = 0.002  # of the loss: a standard error that could hide a real gain
-_FURTHEST = 2.0  # the ridge up to which the path looks past such doubt
+_FURTHEST = 2.0  # the ridge up to which the path looks past an inconclusive trial
 _TELLING = 1.5  # standard errors; one gross error alone gives at most 1
 _SIGNED_ITER, _STAGE_ITER = 15, 25  # each stage goes on from the last, so it can be short
 _PREVIEW_ITER = 8
@@ -85,22 +85,22 @@ class Outcome(NamedTuple):
     Attributes:
         loss: the mean held-out score, or None.
         trained: the state that got it, which saw no held-out entry.
-        lag: how many times the main effects' score that is, if it is clearly worse; else 0.
+        loss_ratio: that score over the main effects', if it is clearly worse; else 0.
     """
 
     state: State
     settings: Settings
     loss: Array | None
     trained: State | None = None
-    lag: Array | None = None
+    loss_ratio: Array | None = None
 
 
 def natural_sparsity(problem: Problem, state: State) -> Array:
-    """For each mode, the price in nats at which an entry is as likely zero as not.
+    """For each mode, the penalty in nats at which an entry is as likely zero as not.
 
     Under a prior that is zero or spread over the column's range, those odds grow with the range
-    over the standard error, so the price grows with the log of that ratio. Where the data decide
-    only a share of the columns, the rest are copies, which a full price would empty at random.
+    over the standard error, so the penalty grows with the log of that ratio. Where the data decide
+    only a share of the columns, the rest are copies, which a full penalty would empty at random.
     """
     covariance, factors = state.inner.shrinkage.covariance, stack(state.factors)
     lengths = problem.data.true_lengths().astype(factors.dtype)[:, None]
@@ -109,12 +109,12 @@ def natural_sparsity(problem: Problem, state: State) -> Array:
     alive = (signal > 0) & (noise > 0)
     columns = alive.sum(1, dtype=factors.dtype).clip(1)
     logs = jnp.where(alive, jnp.log1p(signal / noise), 0).sum(1) / columns
-    share = jnp.minimum(state.inner.shrinkage.decided / columns, 1)
-    return jnp.clip(0.9 + logs / 2, 0, _MAX_PRICE) * share**2 * state.inner.dispersion
+    share = jnp.minimum(state.inner.shrinkage.effective_rank / columns, 1)
+    return jnp.clip(0.9 + logs / 2, 0, _MAX_SPARSITY) * share**2 * state.inner.dispersion
 
 
 def _judge(problem: Problem, split: Split, search: Search, state: State) -> tuple[Array, ...]:
-    """Whether a stage's fit beats the best so far, whether that is in doubt, and its loss."""
+    """Whether a stage's fit beats the best so far, whether that is inconclusive, and its loss."""
     problem = replace(problem, settings=search.chosen)
     plainly = problem.with_settings(uneven=False)
     score, plain = (compare(p, split, state, search.best) for p in (problem, plainly))
@@ -137,11 +137,11 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
     # rank leaves over, weights only move the error about, and each measure favours its own fit.
     ratios = [divide(c.loss, c.loss - c.excess) for c in (score, plain)]
     even = ratios[0] * ratios[1] ** _PLAIN_VOTES < 1
-    doubtful = (score.excess < _TELLING * score.error) & (
+    inconclusive = (score.excess < _TELLING * score.error) & (
         score.error > _UNRESOLVED * jnp.abs(score.loss)
     )
     better, loss = select(phase == _EVEN, (even, plain.loss), (better, score.loss))
-    return better, doubtful & ~signed, loss
+    return better, inconclusive & ~signed, loss
 
 
 def _next_ridge(ridge: Array, signed: Array) -> Array:
@@ -154,8 +154,8 @@ def _next_phase(problem: Problem, choose: Choices, search: Search, keep: Array) 
     """The first phase from the natural next one on that has anything to choose."""
     phase, chosen, slices = search.phase, search.chosen, search.best.inner.slices
     again = keep & ((phase == _RIDGE) | (phase == _CORE))
-    priced = keep & (phase >= _SPARSITY) & (phase < _CORE)
-    least = jnp.where(again, phase, jnp.where(priced, _CORE, phase + 1))
+    penalised = keep & (phase >= _SPARSITY) & (phase < _CORE)
+    least = jnp.where(again, phase, jnp.where(penalised, _CORE, phase + 1))
     wanted = [
         # A slice in other units has to keep its weight, or it would be all that is fitted.
         choose.uneven & (slices.variances != 1).any() & (slices.units == 1).all(),
@@ -164,7 +164,7 @@ def _next_phase(problem: Problem, choose: Choices, search: Search, keep: Array) 
         # Zeros in a core that is a small part of the unknowns would gain little.
         choose.core_sparsity
         & (problem.core_unknowns > _LARGE_CORE * problem.unknowns)
-        & (chosen.core_sparsity < _MAX_PRICE * search.best.inner.dispersion),
+        & (chosen.core_sparsity < _MAX_SPARSITY * search.best.inner.dispersion),
     ]
     phases = jnp.arange(_EVEN, _DONE, dtype=jnp.int32)
     return jnp.where(jnp.stack(wanted) & (phases >= least), phases, _DONE).min()
@@ -175,20 +175,20 @@ def _review(
 ) -> tuple[Search, State, Array]:
     """Keep or drop the stage that just ended. Returns also the state to go on from."""
     phase, tried = search.phase, search.trying
-    better, doubtful, loss = _judge(problem, split, search, state)
+    better, inconclusive, loss = _judge(problem, split, search, state)
     sound = (state.status != Status.NON_FINITE) & (phase < _DONE)
     keep = (phase == _FIRST) | (sound & better)
     best, chosen, loss = branch(keep, (state, tried, loss), search[:3])
 
     following = _next_phase(problem, choose, Search(best, chosen, loss, tried, phase), keep)
     # With heavy tails or few entries, one doubling gains too little to show, where several would.
-    further = sound & ~keep & doubtful & (phase == _RIDGE) & (tried.ridge < _FURTHEST)
+    further = sound & ~keep & inconclusive & (phase == _RIDGE) & (tried.ridge < _FURTHEST)
     following = jnp.where(further, _RIDGE, following)
     ridge = jnp.where(further, tried.ridge, chosen.ridge)
     sparsity = jnp.where(
         following == _SPARSITY, natural_sparsity(problem, best), tried.sparsity / _CUT
     )
-    core = jnp.maximum(2 * chosen.core_sparsity, _FIRST_CORE_PRICE * best.inner.dispersion)
+    core = jnp.maximum(2 * chosen.core_sparsity, _FIRST_CORE_SPARSITY * best.inner.dispersion)
     trying = chosen._replace(
         uneven=chosen.uneven & (following != _EVEN),
         ridge=jnp.where(following == _RIDGE, _next_ridge(ridge, chosen.signed), chosen.ridge),
@@ -247,7 +247,7 @@ def _briefly(problem: Problem, steps: int, wanted: Array) -> Problem:
     return problem.with_settings(max_iter=most * wanted.astype(np.int32))
 
 
-def curbed(
+def regularised(
     run: Runner, problem: Problem, split: Split, signed: Problem, state: State, wanted: Array
 ) -> Signed:
     """The signed fit at the ridge that it clearly needs, and with its slices' noise.
@@ -256,7 +256,7 @@ def curbed(
     """
     no = run.each(False)
     stages = _briefly(signed, _SIGNED_ITER, wanted)
-    # With the held-out entries among its residuals, no slice is trusted for being overfitted.
+    # With the held-out entries among its residuals, an overfitted slice gains no weight.
     state = find_scales(run, problem, state)
     search = _walk(run, problem, split, Choices(wanted, no, no, no, no), stages, state)
     state = find_scales(run, problem, search.best)
@@ -304,7 +304,7 @@ def _first_training_fit(
     if not starts_signed(problem):
         return train, state, None
     signed = signed_problem(run, train, state)
-    given = curbed(run, problem, split, signed, state, wanted)
+    given = regularised(run, problem, split, signed, state, wanted)
     return signed, given.state, given
 
 
@@ -360,14 +360,14 @@ def tuned_fit(run: Runner, problem: Problem, plan: Plan, given: Signed | None) -
     problem = replace(problem, settings=begun.settings)
     state = run.stage("fitting", problem, begun.state)
     trained = small(state) if begun.trained is None else begun.trained
-    ended, lag = run(
+    ended, loss_ratio = run(
         conclude, problem, plan.split_seed, holds_out(problem, plan), small(state), trained
     )
     if may_have_baseline(problem) and run.any(state.inner.slices.carrier):
         ended, trained = (run(fold_baseline, problem, own) for own in (ended, trained))
     ended = with_duals(ended, state)
     return Outcome(
-        ended, begun.settings, begun.loss, None if begun.trained is None else trained, lag
+        ended, begun.settings, begun.loss, None if begun.trained is None else trained, loss_ratio
     )
 
 

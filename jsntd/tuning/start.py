@@ -30,7 +30,7 @@ from jsntd.tuning.survey import survey
 # Shrinkage starts low, as it would remove components that have not yet grown.
 _SPROUT = {"ridge": 0.02, "max_iter": 6, "precision": 0.03}
 _SLOW_SPROUT = {"ridge": 0.02, "max_iter": 100, "precision": 0.01}  # for nonnegative blocks
-_WARY_SPROUT = {"ridge": 0.02, "max_iter": 25, "precision": 0.03}
+_ROBUST_SPROUT = {"ridge": 0.02, "max_iter": 25, "precision": 0.03}
 _SUBSPACES = {"ridge": 0.25, "max_iter": 30, "precision": 0.03}
 _SETTLE = {"max_iter": 25, "precision": 0.03}  # mends what the change of basis cost
 _SETTLING_RIDGE = 0.15  # of the signed fit's, as nonnegativity shrinks too
@@ -102,8 +102,10 @@ def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
         return plain
     # Least squares spends components on gross errors. A fit that ignores them would also ignore
     # a sparse foreground. Only the likelihood can tell which the data holds.
-    wary = grow(rough.with_settings(wary=True), run(_at_bulk, problem, state), _WARY_SPROUT)
-    return run(_likelier, problem, plain, wary)
+    redescending = grow(
+        rough.with_settings(redescending=True), run(_at_bulk, problem, state), _ROBUST_SPROUT
+    )
+    return run(_likelier, problem, plain, redescending)
 
 
 class Round(NamedTuple):

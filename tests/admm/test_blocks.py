@@ -202,4 +202,6 @@ def test_an_overshoot_that_clipping_spoils_is_dropped():
     """The columns are nearly alike, so the step from (1, 0) to (0, 1) hardly moves the fit."""
     grams = np.tile(np.array([[1, 0.999], [0.999, 1]])[:, :, None], 2)
     old, best = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[0.0, 2.0], [1.0, 2.0]])
-    np.testing.assert_allclose(over_relaxed(grams, old, best, 0.6, None), [[0, 2.6], [1, 2.6]], 1e-6)
+    np.testing.assert_allclose(
+        over_relaxed(grams, old, best, 0.6, None), [[0, 2.6], [1, 2.6]], 1e-6
+    )
