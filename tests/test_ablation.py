@@ -11,10 +11,10 @@ from jsntd.tuning import search
 def test_a_variant_changes_the_fit_and_a_second_run_fits_nothing(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(programs, "_CPU_OPTIONS", dict(programs._CPU_OPTIONS))
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
-    rows, before = tmp_path / "rows.jsonl", search._MAX_PRICE
+    rows, before = tmp_path / "rows.jsonl", search._MAX_SPARSITY
     line = [
         "now",
-        "tuning.search._MAX_PRICE=0",
+        "tuning.search._MAX_SPARSITY=0",
         "--only",
         "plain",
         "--seeds",
@@ -24,7 +24,7 @@ def test_a_variant_changes_the_fit_and_a_second_run_fits_nothing(tmp_path, monke
     ]
     command.main(line)
     found = [json.loads(row)["f1"] for row in rows.read_text().splitlines()]
-    assert min(found[:2]) > 0.9 > max(found[2:]) and before == search._MAX_PRICE
+    assert min(found[:2]) > 0.9 > max(found[2:]) and before == search._MAX_SPARSITY
     shown = capsys.readouterr().out
     monkeypatch.setattr(command, "score", None)
     command.main(line)

@@ -195,7 +195,7 @@ class Default(Method):
         return update_baseline(problem, new, target)
 
     def measure_change(self, problem: Problem, old: State, new: State) -> tuple[Array, Array]:
-        """Each slice of continuous data counts by its noise, as it does in the statistical error."""
+        """Each slice of continuous data counts by its noise, as in the statistical error."""
         slices, noise = new.inner.slices, problem.noise
         sizes = jnp.ones_like(slices.sizes) if noise.discrete else slices.sizes
         if not noise.pole:

@@ -3,8 +3,7 @@
 With its support held the step is smooth, and at a solution x = step(x, problem). So the tangent
 solves dx = J dx + d step, a linear system. x has the noise level and the priors as well
 as the blocks, as they all follow each other. The blocks can trade scale and basis without moving
-the tensor, so the columns' lengths are held. The prior of a component that has faded is all but
-singular, and can make the system so too. Then the priors are held.
+the tensor, so the columns' lengths are held.
 """
 
 import functools
@@ -235,10 +234,21 @@ def solution_tangent(
     def less_step(x: Array) -> Array:
         return (1 + _LEAK) * x - free * ravel_pytree(respond(unravel(free * x * units)))[0] / units
 
-    solve = functools.partial(checked_solve, essential=essential)
-    found = jax.lax.custom_linear_solve(
-        less_step, free * ravel_pytree(push)[0] / units, solve, solve
+    def estimate(x: Array) -> Array:
+        moved = unravel(free * x * units).blocks
+        return jax.jvp(problem.data.model, point.blocks, moved)[1].ravel()
+
+    def with_values(values: Array) -> _Point:
+        return stepped(replace(problem, data=replace(problem.data, values=values)), point)
+
+    def by_values(x: Array) -> Array:
+        return jax.vjp(with_values, problem.data.values)[1](unravel(free * x / units))[0].ravel()
+
+    solves = (
+        functools.partial(checked_solve, essential=essential, answer=answer)
+        for answer in (estimate, by_values)
     )
+    found = jax.lax.custom_linear_solve(less_step, free * ravel_pytree(push)[0] / units, *solves)
     tangent = unravel(free * found * units)
     blocks = optax.tree.add(_at_held_lengths(problem, point.blocks, tangent.blocks), pinned)
     still = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)

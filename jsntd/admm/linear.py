@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,10 @@ from jsntd.tensor import divide, einsum
 Matrix = Callable[[Array], Array]
 _Progress = tuple[Array, Array, Array, Array, Array]
 
-_TOLERANCE, _SOLVED = 1e-4, 1e-2  # relative residuals: the aim, and the most that is accepted
-_MOST_STEPS, _REMEMBERED = 300, 40
+_TOLERANCE = 1e-4  # of conjugate residuals
+_SOLVED, _ACCEPTED = 1e-3, 2e-2  # a round's relative change: the aim, and the most with no warning
+_MOST_STEPS, _REMEMBERED = 100, 40
+_ROUNDS, _ITERATIONS = 8, 40
 
 
 def _least_residual(matrix: Matrix, right: Array) -> Array:
@@ -46,31 +49,55 @@ def _least_residual(matrix: Matrix, right: Array) -> Array:
 
 def _warn_if_unsolved(found: Array) -> None:
     residual = np.asarray(found)  # an operation of JAX's own in a callback can deadlock
-    if not np.all(residual <= _SOLVED):
+    if not np.all(residual <= _ACCEPTED):
         warnings.warn(
-            f"the derivative of solve is unreliable: its linear system kept {np.max(residual):.0%} "
-            "of its residual; converge further with tol= and max_iter=, or lower the rank",
+            "the derivative of solve is unreliable: the residual of its linear system still moves "
+            f"it by {np.max(residual):.0%}; converge further with tol= and max_iter=, or lower "
+            "the rank",
             stacklevel=1,
         )
 
 
-def checked_solve(matrix: Matrix, right: Array, essential: Array) -> Array:
-    """Solve the system or, failing that, only its `essential` unknowns with the others at zero."""
+class _Round(NamedTuple):
+    x: Array
+    answer: Array
+    best: Array
+    error: Array
+    number: Array
 
-    def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        used = essential | (last[2] == 0)
 
-        def part(x: Array) -> Array:
-            return jnp.where(used, matrix(x), 0)
+def checked_solve(matrix: Matrix, right: Array, essential: Array, answer: Matrix) -> Array:
+    """Solve a system that has a fixed-point iteration, and warn if the solution does not settle.
 
-        wanted = jnp.where(used, right, 0)
-        x = _least_residual(part, wanted)
-        return x, divide(*map(jnp.linalg.norm, (part(x) - wanted, wanted))), last[2] + 1
+    The iteration does not depend on the unknowns' scales, which span many orders, but it is slow.
+    So it alternates with conjugate residuals on the `essential` unknowns alone. The residual is
+    judged by how far a further round moves the linear `answer`, which is free of those scales too.
+    """
 
-    x, residual, _ = jax.lax.while_loop(
-        lambda last: ~(last[1] <= _SOLVED) & (last[2] < 2),
-        attempt,
-        (jnp.zeros_like(right), jnp.ones((), right.dtype), jnp.int32(0)),
+    def part(x: Array) -> Array:
+        return jnp.where(essential, x, 0)
+
+    def iterate(_: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = now[0] + now[1]
+        return x, right - matrix(x)
+
+    def improve(last: _Round) -> _Round:
+        steps = jnp.where(last.number > 0, _ITERATIONS, 1)
+        x, left = jax.lax.fori_loop(0 * steps, steps, iterate, (last.x, 0 * right))
+        x += _least_residual(lambda x: part(matrix(x)), part(left))
+        found = answer(x)
+        sizes = [jnp.linalg.norm(a) for a in (found - last.answer, found, last.answer)]
+        moved = jnp.where(sizes[0] == 0, 0, sizes[0] / jnp.minimum(*sizes[1:]))
+        better = (last.number == 0) | (moved < jnp.minimum(last.error, 1))
+        best, error = jnp.where(better, x, last.best), jnp.fmin(moved, last.error)
+        return _Round(x, found, best, error, last.number + 1)
+
+    zero, shape = jnp.zeros_like(right), jax.eval_shape(answer, right)
+    first = _Round(zero, jnp.zeros_like(shape), zero, jnp.ones((), right.dtype), jnp.int32(0))
+    end = jax.lax.while_loop(
+        lambda last: (last.number < 2) | ((last.error > _SOLVED) & (last.number < _ROUNDS)),
+        improve,
+        first,
     )
-    jax.debug.callback(_warn_if_unsolved, residual)
-    return x
+    jax.debug.callback(_warn_if_unsolved, end.error)
+    return end.best

@@ -19,12 +19,10 @@ from jsntd.priors.shrinkage import no_shrinkage
 from jsntd.pytrees import select
 from jsntd.tensor import (
     cholesky,
-    divide,
     einsum,
     identity_like,
     lower_inverse,
     outer,
-    squared_norm,
     stack,
 )
 from jsntd.tuning.effects import upper_quartile
@@ -53,8 +51,7 @@ def _most_skewed(white: Array, typical: Array) -> Array:
         return _times(left, right)
 
     eye = jnp.tile(jnp.eye(white.shape[2], dtype=white.dtype), (len(white), 1, 1))
-    turn = jax.lax.fori_loop(0, _ROTATIONS, rotate, eye)
-    return jnp.where(jnp.sum(_times(white, turn) ** 3, 1, keepdims=True) < 0, -turn, turn)
+    return jax.lax.fori_loop(0, _ROTATIONS, rotate, eye)
 
 
 def _shear(columns: Array, covariance: Array, typical: Array) -> Array:
@@ -118,15 +115,10 @@ def rebase(problem: Problem, state: State) -> State:
     used = [a.any(0, keepdims=True) for a in state.factors]  # rounding must not revive the rest
     clipped = tuple(jnp.where(own, a.clip(0), 0) for own, a in zip(used, turned.factors))
     core = jnp.where(outer([own[0] for own in used]), turned.scaled_core.clip(0), 0)
-    core *= jnp.sqrt(
-        divide(squared_norm(state.scaled_core, state.factors), squared_norm(core, clipped))
-    )
     # After a non-finite step there is no basis to find, only the last good blocks to clip.
     plain = jax.tree.map(lambda a: a.clip(0), (state.scaled_core, state.factors))
     found = jnp.isfinite(optax.tree.norm((core, clipped), ord=jnp.inf))
     core, clipped = select(found, (core, clipped), plain)
-    inner = inner._replace(
-        shrinkage=no_shrinkage(core, clipped),
-    )
+    inner = inner._replace(shrinkage=no_shrinkage(core, clipped))
     feasible = replace(turned, scaled_core=core, factors=clipped, inner=inner)
     return within_bounds(problem.with_settings(signed=False), feasible)

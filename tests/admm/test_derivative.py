@@ -1,5 +1,7 @@
 """Derivatives of `solve`, against finite differences of whole solves."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,31 +14,59 @@ from tests.cases import SMALL, draw
 PROBE = np.random.default_rng(1).normal(size=SMALL)
 
 
-def probed(y, ridge, start, **options):
-    problem = jsntd.make_problem(y, 2, ridge=ridge, sparsity=3.0, tol=1e-9, **options)
+def probed(y, ridge, start, rank=2, **options):
+    problem = jsntd.make_problem(y, rank, ridge=ridge, sparsity=3.0, tol=1e-9, **options)
     return jnp.sum(PROBE * jsntd.solve(problem, start).reconstruct())
+
+
+gradient = jax.jit(jax.grad(probed, (0, 1)), static_argnames=("rank", "noise"))
+
+
+def slopes(y, noise, rank=2):
+    """The gradient in the data, and (derivative, finite difference) along it and in the ridge."""
+    direction = np.random.default_rng(2).normal(size=SMALL) * (np.abs(np.nan_to_num(y)) > 0)
+    with jax.enable_x64():
+        problem = jsntd.make_problem(y, rank, noise=noise, ridge=1.0, sparsity=3.0, tol=1e-9)
+        start = jsntd.solve(problem, jsntd.init_state(problem))
+
+        def value(y, ridge):
+            return float(probed(y, ridge, start, rank, noise=noise))
+
+        by_data, by_ridge = map(np.asarray, gradient(y, 1.0, start, rank=rank, noise=noise))
+        along = (value(y + 1e-4 * direction, 1.0) - value(y - 1e-4 * direction, 1.0)) / 2e-4
+        in_ridge = (value(y, 1.01) - value(y, 0.99)) / 0.02
+        jax.effects_barrier()
+    return by_data, (np.sum(by_data * direction), along), (by_ridge, in_ridge)
 
 
 @pytest.mark.parametrize(("noise", "level"), [("gaussian", 0.01), ("poisson", 300)])
 def test_gradients_match_finite_differences(noise, level):
     y = draw(1, noise=noise, level=level, density=0.8).y
-    direction = np.random.default_rng(2).normal(size=SMALL) * (np.abs(np.nan_to_num(y)) > 0)
-    with jax.enable_x64():
-        problem = jsntd.make_problem(y, 2, noise=noise, ridge=1.0, sparsity=3.0, tol=1e-9)
-        start = jsntd.solve(problem, jsntd.init_state(problem))
+    by_data, along, in_ridge = slopes(y, noise)
+    assert along[0] == pytest.approx(along[1], rel=0.01)
+    assert in_ridge[0] == pytest.approx(in_ridge[1], rel=0.05)
+    assert not by_data[np.isnan(y)].any()
 
-        def value(y, ridge):
-            return probed(y, ridge, start, noise=noise)
 
-        by_data, by_ridge = jax.jit(jax.grad(value, (0, 1)))(y, 1.0)
-        step = 1e-4
-        along = value(y + step * direction, 1.0) - value(y - step * direction, 1.0)
-        assert float(np.sum(by_data * direction)) == pytest.approx(
-            float(along) / (2 * step), rel=0.01
-        )
-        along = value(y, 1.01) - value(y, 0.99)
-        assert float(by_ridge) == pytest.approx(float(along) / 0.02, rel=0.05)
-        assert not np.asarray(by_data)[np.isnan(y)].any()
+@pytest.mark.parametrize(("noise", "level"), [("gaussian", 0.05), ("poisson", 8)])
+def test_they_match_where_noise_fades_a_component(noise, level):
+    """A random direction's slope can be near 0, so the gradient's length is the measure."""
+    for seed in range(8):
+        by_data, along, _ = slopes(draw(seed, noise=noise, level=level).y, noise)
+        assert abs(along[0] - along[1]) <= 0.02 * np.linalg.norm(by_data), seed
+
+
+def test_at_a_spare_rank_a_gradient_is_near_or_warns():
+    silent = 0
+    for seed in range(8):
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            by_data, along, _ = slopes(draw(seed, level=0.05, density=0.8).y, "gaussian", 3)
+        assert np.isfinite(by_data).all()
+        if not any("unreliable" in str(own.message) for own in said):
+            silent += 1
+            assert abs(along[0] - along[1]) <= 0.1 * np.linalg.norm(by_data), seed
+    assert silent >= 6
 
 
 def test_tangents_keep_the_zeros_and_the_columns_lengths():
@@ -96,10 +126,22 @@ def test_a_held_factor_has_a_derivative():
         assert found == pytest.approx(float(ends[0] - ends[1]) / 2e-4, rel=0.01)
 
 
-def test_a_singular_system_is_solved_in_its_essential_part_or_warns():
-    matrix, right = jnp.array([[2.0, 1, 0], [0, 1, 0], [0, 0, 0]]), jnp.array([4.0, 2, 1])
-    solve = jax.jit(lambda essential: checked_solve(lambda x: matrix @ x, right, essential))
-    np.testing.assert_allclose(solve(np.array([True, True, False])), [1, 2, 0], atol=1e-3)
+def test_a_badly_scaled_system_is_solved_and_a_singular_one_warns():
+    right, essential = jnp.array([4.0, 2, 1e-9]), np.array([True, True, False])
+    solve = jax.jit(lambda m: checked_solve(lambda x: m @ x, right, essential, lambda x: x[:2]))
+    matrix = np.array([[0.01, 0.5, 0], [0, 1, 1e9], [0, 0, 0.7]])
+    np.testing.assert_allclose(solve(matrix), np.linalg.solve(matrix, right), rtol=1e-3)
+    matrix[2, 2] = 0
     with pytest.warns(UserWarning, match="unreliable.*lower the rank"):
-        jax.block_until_ready(solve(np.ones(3, bool)))
+        jax.block_until_ready(solve(matrix))
         jax.effects_barrier()
+
+
+@pytest.mark.parametrize(("noise", "level", "rank"), [("poisson", 8, 2), ("gaussian", 0.05, 3)])
+def test_a_long_run_neither_cycles_nor_loses_its_scale(noise, level, rank):
+    with jax.enable_x64():
+        for seed in range(8):
+            y = draw(seed, noise=noise, level=level).y
+            problem = jsntd.make_problem(y, rank, noise=noise, ridge=1.0, sparsity=3.0, tol=1e-9)
+            end = jsntd.solve(problem, jsntd.init_state(problem))
+            assert end.change < 1e-3 and 0 < end.scaled_core.max() < 3e4, seed

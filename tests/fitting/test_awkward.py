@@ -23,6 +23,10 @@ def test_a_table_whose_columns_move_in_opposite_directions_is_fitted_in_any_unit
     assert plain < 0.45 and own < 1.25 * plain
 
 
+def test_one_slice_with_a_far_larger_signal_spoils_no_other():
+    assert max(error(hard.large_signal(np.random.default_rng(seed))) for seed in range(10)) < 0.01
+
+
 @pytest.mark.filterwarnings("ignore:the fit predicts")
 def test_a_table_with_a_few_gross_values_converges():
     for seed in range(3):

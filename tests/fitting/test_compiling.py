@@ -37,6 +37,28 @@ def test_the_fit_after_a_rank_search_runs_the_searchs_loop(monkeypatch):
     assert room_after_search((400,) * 3, (2, 2, 2), (32, 32, 32), None) is None
 
 
+def test_a_fit_compiles_with_the_shipped_options(tmp_path):
+    """The other tests replace them with the quickest. Here each effort runs as for a user."""
+    case = draw(shape=(16, 16), rank=(2, 2))
+    np.save(tmp_path / "y.npy", case.y)
+    program = (
+        "import jax, jsntd, numpy as np\n"
+        "from jsntd.running.runner import HostRunner\n"
+        "y = np.load('y.npy')\n"
+        "np.save('quick.npy', (result := jsntd.fit(y, 2)).reconstruct())\n"
+        "problem = jsntd.make_problem(y, 2, init=result, sparsity=result.sparsity)\n"
+        "start = jax.jit(jsntd.init_state)(problem)\n"
+        "end = HostRunner(effort='optimised').stage('fitting', problem, start)\n"
+        "np.save('optimised.npy', end.reconstruct())\n"
+    )
+    ours = ("XLA_FLAGS", "JSNTD_CACHE", "JAX_COMPILATION_CACHE_DIR")
+    plain = {name: value for name, value in os.environ.items() if name not in ours}
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=plain, check=True)
+    wanted = jsntd.fit(case.y, 2).reconstruct()
+    for effort in ("quick", "optimised"):
+        assert distance(np.load(tmp_path / f"{effort}.npy"), wanted) < 0.01
+
+
 def test_padding_changes_no_result(monkeypatch):
     y = draw(2, noise="poisson", level=30, density=0.8).y
     padded = jsntd.fit(y, 2, noise="poisson")
