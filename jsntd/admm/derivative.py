@@ -26,7 +26,7 @@ from jsntd.admm.state import State
 from jsntd.admm.target import Target
 from jsntd.priors.shrinkage import CoreModel, Shrinkage
 from jsntd.pytrees import pytree
-from jsntd.tensor import Factors, along, diagonals, divide, einsum, stack
+from jsntd.tensor import Factors, along, diagonals, divide, einsum
 
 Blocks = tuple[Array, Factors]
 
@@ -65,23 +65,7 @@ def _moving(problem: Problem, block: Array, name: int | str) -> Array:
 @pytree
 @dataclass(frozen=True)
 class _OnSupport(Default):
-    """The default updates with the support held, so that each block's is a linear solve.
-
-    The core's update takes its prior from `model`, if given, and leaves the new one in `split`.
-    """
-
-    model: CoreModel | None = None
-
-    def next_priors(self, problem: Problem, state: State, image: Array) -> tuple[State, CoreModel]:
-        state, model = super().next_priors(problem, state, image)
-        return replace(state, inner=state.inner._replace(split=model)), self.model or model
-
-    def update_constraints(self, problem: Problem, state: State) -> State:
-        """The new model's basis follows the columns' scale."""
-        new, model = super().update_constraints(problem, state), state.inner.split
-        gains = divide(*(stack(own.factors).sum(1) for own in (new, state)))
-        model = model._replace(basis=model.basis * gains[:, :, None])
-        return replace(new, inner=new.inner._replace(split=model))
+    """The default updates with the support held, so that each block's is a linear solve."""
 
     def next_factor(
         self, problem: Problem, state: State, factors: Factors, target: Target, mode: int
@@ -122,21 +106,11 @@ class _OnSupport(Default):
         return core + jnp.where(moves & (length > 0), length, 1) * step
 
 
-class _Priors(NamedTuple):
-    """Those of the rows, and the core's ridge with its basis."""
-
-    shrinkage: Shrinkage
-    basis: Array
-    ridge: Array
-
-    def times(self, gain: Array) -> "_Priors":
-        """With the penalties multiplied, as by another `ridge` setting."""
-        own, rows = self.shrinkage, self.shrinkage.rows
-        rows = rows._replace(
-            ridge=gain * rows.ridge, inner=gain * rows.inner, pull=gain * rows.pull
-        )
-        own = own._replace(rows=rows, row_correction=gain * own.row_correction)
-        return _Priors(own, self.basis, gain * self.ridge)
+def _times(own: Shrinkage, gain: Array) -> Shrinkage:
+    """The rows' priors with their penalties multiplied, as by another `ridge` setting."""
+    rows = own.rows
+    rows = rows._replace(ridge=gain * rows.ridge, inner=gain * rows.inner, pull=gain * rows.pull)
+    return own._replace(rows=rows, row_correction=gain * own.row_correction)
 
 
 class _Point(NamedTuple):
@@ -147,17 +121,16 @@ class _Point(NamedTuple):
     parameter: Array
     dual: Array | None
     baseline: Array
-    priors: _Priors
+    priors: Shrinkage
 
     @classmethod
-    def of(cls, state: State, model: CoreModel) -> "_Point":
+    def of(cls, state: State) -> "_Point":
         inner, blocks = state.inner, (state.scaled_core, state.factors)
-        priors = _Priors(inner.shrinkage, model.basis, model.ridge)
-        return cls(blocks, state.scale, state.parameter, inner.dual, inner.slices.baseline, priors)
+        return cls(blocks, state.scale, state.parameter, inner.dual, inner.slices.baseline, inner.shrinkage)
 
     def within(self, state: State) -> State:
         slices = state.inner.slices._replace(baseline=self.baseline)
-        inner = state.inner._replace(dual=self.dual, shrinkage=self.priors.shrinkage, slices=slices)
+        inner = state.inner._replace(dual=self.dual, shrinkage=self.priors, slices=slices)
         return replace(
             state,
             scaled_core=self.blocks[0],
@@ -200,17 +173,14 @@ def solution_tangent(
     """How a solution `state` of `step` moves as `problem` moves along `change`."""
     _refuse_undefined(problem)
     problem, change = (replace(p, method=_OnSupport()) for p in (problem, change))
-    model = step(problem, state).inner.split
-    point, ridge = _Point.of(state, model), problem.settings.ridge
+    point, ridge = _Point.of(state), problem.settings.ridge
 
     def stepped(problem: Problem, point: _Point) -> _Point:
         """The point's priors are those at the `ridge` so far, so that held ones follow it too."""
         gain = 1 + divide(problem.settings.ridge - ridge, ridge)
-        priors = point.priors.times(gain)
-        method = _OnSupport(model._replace(basis=priors.basis, ridge=priors.ridge))
-        new = step(replace(problem, method=method), point._replace(priors=priors).within(state))
-        found = _Point.of(new, new.inner.split)
-        return found._replace(priors=found.priors.times(1 / gain))
+        scaled = point._replace(priors=_times(point.priors, gain))
+        found = _Point.of(step(problem, scaled.within(state)))
+        return found._replace(priors=_times(found.priors, 1 / gain))
 
     pinned = jax.jvp(lambda p: _pinned(p, point.blocks), (problem,), (change,))[1]
     rest = optax.tree.zeros_like(point)._replace(blocks=pinned)
@@ -218,8 +188,8 @@ def solution_tangent(
     respond = jax.linearize(lambda x: stepped(problem, x), point)[1]
     # Each part is measured against its own size, and those other than the blocks count for less.
     sizes = jax.tree.map(lambda a: jnp.full_like(a, jnp.abs(a).max() * a.size**0.5), point)
-    spread = sizes.priors.shrinkage._replace(variance=point.priors.shrinkage.variance)
-    sizes = sizes._replace(priors=sizes.priors._replace(shrinkage=spread))  # over many orders
+    spread = sizes.priors._replace(variance=point.priors.variance)  # over many orders
+    sizes = sizes._replace(priors=spread)
     sizes = optax.tree.scale(_SIDELINED, sizes)._replace(blocks=sizes.blocks)
     units, unravel = ravel_pytree(jax.tree.map(lambda a: jnp.where(a > 0, a, 1), sizes))
 
@@ -252,4 +222,4 @@ def solution_tangent(
     tangent = unravel(free * found * units)
     blocks = optax.tree.add(_at_held_lengths(problem, point.blocks, tangent.blocks), pinned)
     still = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)
-    return tangent._replace(blocks=blocks, priors=_Point.of(still, model).priors).within(still)
+    return tangent._replace(blocks=blocks, priors=still.inner.shrinkage).within(still)
