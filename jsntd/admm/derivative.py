@@ -126,7 +126,9 @@ class _Point(NamedTuple):
     @classmethod
     def of(cls, state: State) -> "_Point":
         inner, blocks = state.inner, (state.scaled_core, state.factors)
-        return cls(blocks, state.scale, state.parameter, inner.dual, inner.slices.baseline, inner.shrinkage)
+        return cls(
+            blocks, state.scale, state.parameter, inner.dual, inner.slices.baseline, inner.shrinkage
+        )
 
     def within(self, state: State) -> State:
         slices = state.inner.slices._replace(baseline=self.baseline)

@@ -11,11 +11,13 @@ from jsntd.admm.likelihood import local_terms
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.admm.target import unlisted_sums
+from jsntd.pytrees import branch
 from jsntd.tensor import divide, stack, unstack
 from jsntd.tuning.effects import sum_effects
-from jsntd.tuning.holdout import Guess, Split, compare_guesses, draw_split, guess, training
+from jsntd.tuning.holdout import Guess, Split, compare, compare_guesses, draw_split, guess, training
 
 _CLEARLY, _NOTABLY = 3.0, 1.02  # worse by so many standard errors, and by this ratio
+_DIVERGED = 1.05  # more than a further hundred steps of shrinkage cost
 
 
 def _with_slice_totals(problem: Problem, state: State) -> State:
@@ -89,9 +91,25 @@ def _loss_ratio(problem: Problem, split: Split, trained: State, held_out: Array)
 def conclude(
     problem: Problem, seed: Array, wanted: Array, state: State, trained: State
 ) -> tuple[State, Array]:
-    """The last state with its totals mended, and `_loss_ratio` of the `trained` one."""
-    held, trained = jax.lax.stop_gradient((problem, trained))
-    loss_ratio = _loss_ratio(held, draw_split(held, seed, wanted), trained, wanted)
+    """The last state with its totals mended, and `_loss_ratio` of the `trained` one.
+
+    The last state has seen the held-out entries. If it still fits them far worse, it diverged,
+    and the trained one takes its place.
+    """
+    held, (last, trained) = jax.lax.stop_gradient(problem), jax.lax.stop_gradient((state, trained))
+    split = draw_split(held, seed, wanted)
+    loss_ratio = _loss_ratio(held, split, trained, wanted)
+    loss, excess, error = compare(held, split, last, trained)
+    diverged = (excess > _CLEARLY * error) & (loss > _DIVERGED * jnp.abs(loss - excess))
+    kept = replace(
+        state,
+        scaled_core=trained.scaled_core,
+        factors=trained.factors,
+        scale=trained.scale,
+        parameter=trained.parameter,
+        inner=trained.inner,
+    )
+    state = branch(diverged, kept, state)
     bounded = any(bound is not None for bound in vars(problem.bounds).values())
     if problem.noise.keeps_total and "core" not in problem.fixed and not bounded:
         state = _with_totals(problem, _with_slice_totals(problem, state))

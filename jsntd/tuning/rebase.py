@@ -31,6 +31,7 @@ _ROTATIONS = 40  # the rotation need only be rough, as the shears go on from it
 _SHEARS = 36  # enough for the band to narrow by a factor of 5,000
 _SHARP_SHEARS = 6  # the last ones, which ignore every entry that is clearly not zero
 _NARROWING = 0.75  # a band that narrows faster loses the entries that are on their way to zero
+_PASSES = 2
 _MIN_ANGLE = 0.1  # least singular value of the sheared unit columns; below it, two have merged
 
 
@@ -81,9 +82,31 @@ def _shear(columns: Array, covariance: Array, typical: Array) -> Array:
         found = jax.lax.map(one, (weight.transpose(2, 0, 1), band.T, eye.transpose(1, 0, 2)))
         return found.transpose(1, 2, 0)
 
-    mix = jax.lax.fori_loop(0, _SHEARS, refit, eye)
-    least = jnp.linalg.svd(mix / jnp.linalg.norm(mix, axis=1, keepdims=True), compute_uv=False)
-    return jnp.where(least[:, -1, None, None] > _MIN_ANGLE, mix, eye)
+    return jax.lax.fori_loop(0, _SHEARS, refit, eye)
+
+
+def _sparse_basis(columns: Array, covariance: Array, typical: Array) -> Array:
+    """`_shear`, and once more if two columns have merged.
+
+    Of such a pair, the one that moved further is put back. In a basis that has the other's result,
+    it cannot reach that again.
+    """
+    eye = identity_like(covariance)
+
+    def shear(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        basis, wanted, count = last
+        turned = einsum("kia,kij,kjb->kab", basis, covariance, basis)
+        mix = _times(basis, _shear(_times(columns, basis), turned, typical))
+        mix /= jnp.linalg.norm(mix, axis=1, keepdims=True)
+        alike = jnp.abs(einsum("kia,kib->kab", mix, mix)) > 1 - _MIN_ANGLE**2
+        own = jnp.abs(jnp.sum(mix * basis, 1))
+        merged = jnp.any(alike & (own[:, :, None] > own[:, None]), 1, keepdims=True)
+        mix = jnp.where(merged, basis, mix)
+        sound = wanted & (jnp.linalg.svd(mix, compute_uv=False)[:, -1, None, None] > _MIN_ANGLE)
+        return jnp.where(sound, mix, basis), sound & merged.any(2, keepdims=True), count + 1
+
+    start = eye, jnp.ones((len(eye), 1, 1), bool), jnp.int32(0)
+    return jax.lax.while_loop(lambda now: now[1].any() & (now[2] < _PASSES), shear, start)[0]
 
 
 def _row_scales(state: State) -> Array:
@@ -106,7 +129,7 @@ def rebase(problem: Problem, state: State) -> State:
     turn = _most_skewed(_times(weighted, change), typical)
     change = _times(change, turn)
     covariance = einsum("kia,kij,kjb->kab", change, inner.shrinkage.covariance, change)
-    mix = _shear(_times(weighted, change), covariance, typical)
+    mix = _sparse_basis(_times(weighted, change), covariance, typical)
     change = _times(change, mix)
     inverse = einsum("kab,kcb,kdc->kad", jnp.linalg.inv(mix), turn, lower)
     sizes = column_scales(problem, _times(factors, change).clip(0))

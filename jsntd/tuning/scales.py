@@ -54,7 +54,7 @@ def reweigh(problem: Problem, state: State) -> State:
     fit = view(even, state, local_terms(even, state))
     squares, least = noise.deviation(fit)
     power = ROBUST_POWER / 2 if noise.robust else 1.0
-    terms = squares**power
+    terms = (squares / data.spread(slices.units, jnp.multiply) ** 2) ** power
     if not noise.discrete:  # exact zeros are no draws of continuous noise, and would pass for exact
         data = replace(data, observed=data.observed & (data.values != 0))
     base, ratios = product_effects(data, terms, 0 * least)
@@ -71,7 +71,7 @@ def reweigh(problem: Problem, state: State) -> State:
     typical = jnp.where(among, typical, -jnp.inf).max(1, keepdims=True)
     floor = jnp.log(least) - jnp.log(base) / power - (typical.sum() - typical)
     own = 2 * jnp.log(slices.units)
-    logs = _shrunk(jnp.maximum(logs, floor) - own, scatter / freedom, among)
+    logs = _shrunk(jnp.maximum(logs, floor), scatter / freedom, among)
     logs = _worthwhile(logs, among, fit.inflation) + own
     if not noise.pole:
         sharpness = 2 * jnp.log(slices.levels) - logs

@@ -14,7 +14,7 @@ from jsntd.tensor import divide
 from jsntd.tuning.effects import product_effects, upper_quartile
 
 # Means this many standard deviations above zero, in the middle slice or in any, are a baseline.
-_COMMON, _SINGLE = 8.0, 100.0
+_COMMON, _SINGLE = 8.0, 30.0
 _OTHER_UNITS = 8.0  # times a typical slice: more than sparse factors alone make one
 _FEWEST = 20  # observations, for a slice's spread to be believed
 _MARGIN = 2.0  # lower semi-deviations under the mean, where a baseline starts: near the least value
