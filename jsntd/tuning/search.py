@@ -51,7 +51,7 @@ _CLEARLY, _SLIGHTLY = 4.0, 0.25  # standard errors
 _NOTABLY, _GREATLY = 0.04, 0.1  # of the loss; with heavy tails even a great gain is seldom clear
 _UNRESOLVED = 0.002  # of the loss: a standard error that could hide a real gain
 _FURTHEST = 2.0  # the ridge up to which the path looks past an inconclusive trial
-_UNSETTLED = 0.005  # a relative change in one step
+_OVERDISPERSED, _UNSETTLED = 4.0, 0.005  # times the model's variance; a step's relative change
 _TELLING = 1.5  # standard errors; one gross error alone gives at most 1
 _SIGNED_ITER, _STAGE_ITER = 15, 25  # each stage goes on from the last, so it can be short
 _PREVIEW_ITER = 8
@@ -141,8 +141,11 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
     inconclusive = (score.excess < _TELLING * score.error) & (
         score.error > _UNRESOLVED * jnp.abs(score.loss)
     )
-    # The score of a fit that has not settled is that of one iterate among very different ones.
-    better |= inconclusive & (phase == _RIDGE) & (search.best.change > _UNSETTLED)
+    if problem.noise.discrete:
+        # Fisher scoring chases single counts that are far more variable than their model. The
+        # score of such a fit is that of one iterate among very different ones.
+        wild = search.best.inner.dispersion > _OVERDISPERSED * problem.quantum
+        better |= inconclusive & (phase == _RIDGE) & wild & (search.best.change > _UNSETTLED)
     better, loss = select(phase == _EVEN, (even, plain.loss), (better, score.loss))
     return better, inconclusive & ~signed, loss
 

@@ -6,6 +6,7 @@ import pytest
 
 import jsntd
 from experiments.ablation import hard
+from experiments.field.peers import main_effects
 from tests.cases import distance, draw
 
 
@@ -25,6 +26,13 @@ def test_a_table_whose_columns_move_in_opposite_directions_is_fitted_in_any_unit
 
 def test_one_slice_with_a_far_larger_signal_spoils_no_other():
     assert max(error(hard.large_signal(np.random.default_rng(seed))) for seed in range(10)) < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:the fit predicts")
+def test_very_overdispersed_counts_are_never_much_worse_than_main_effects():
+    for seed in range(12):
+        case = hard.overdispersed(np.random.default_rng(seed))
+        assert error(case) < 1.1 * case.error(main_effects(case.y)), seed
 
 
 @pytest.mark.filterwarnings("ignore:the fit predicts")
