@@ -161,10 +161,6 @@ class Default(Method):
         """One factor given the other `factors`, and its rows' weights."""
         return update_factor(problem, state, factors, target, mode)
 
-    def next_priors(self, problem: Problem, state: State, image: Array) -> tuple[State, CoreModel]:
-        """The state with the priors that its blocks suggest, and the core's problem under those."""
-        return update_priors(problem, state, image)
-
     def solve_core(
         self, problem: Problem, state: State, target: Target, gradient: Array, model: CoreModel
     ) -> Array:
@@ -187,7 +183,7 @@ class Default(Method):
         inner = state.inner._replace(row_weights=divide(stacked, usual[:, None]), usual=usual)
         new = replace(state, factors=factors, inner=inner)
         image = target.curvature(new.scaled_core, factors)
-        new, model = self.next_priors(problem, new, image)
+        new, model = update_priors(problem, new, image)
         core, moves = new.scaled_core, optax.tree.sub(factors, state.factors)
         if "core" not in problem.fixed:
             core = self.solve_core(problem, new, target, image - target.project(factors), model)

@@ -36,10 +36,10 @@ _SETTLE = {"max_iter": 25, "precision": 0.03}  # mends what the change of basis 
 _SETTLING_RIDGE = 0.15  # of the signed fit's, as nonnegativity shrinks too
 _TRIMS, _LEAST_BULK = 20, 1e-6  # enough to come down from errors a million times the rest
 _UPSET = 25.0  # a fit that was this wrong about a slice's variance may have lost components
+_ROUNDS = 3  # of starting anew for that reason
 # Beside a baseline, clipping can cost many times the noise; a ridge would then remove the signal.
 _LONG_SETTLE = {"ridge": 0.0, "max_iter": 40, "precision": 0.003}
 _LOST = 1.05  # times the signed fit's residuals: more than clipping noise costs
-_ROUNDS = 3  # of starting anew for that reason
 _TRUSTED = 10.0  # scales from the signed fit, beyond which a reading is drawn in
 
 

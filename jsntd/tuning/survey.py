@@ -33,9 +33,9 @@ def _baseline(problem: Problem, counts: Array) -> tuple[Array, Array]:
     means, squares = (jnp.where(nearer, b, a) for a, b in zip(*about))
     variance = jnp.maximum(squares - means**2, 16 * eps * squares + eps**4)
     means, total = means + jnp.where(nearer, problem.mean, 0), counts[0].sum()
-    sparsity = jnp.sum(counts > 0, 1, dtype=counts.dtype) * jnp.log(total.clip(2))
+    penalty = jnp.sum(counts > 0, 1, dtype=counts.dtype) * jnp.log(total.clip(2))
     deviance = jnp.sum(counts * jnp.log(jnp.where(enough, variance, problem.mean_square + eps)), 1)
-    carrier = (jnp.arange(len(counts)) == jnp.argmin(deviance + sparsity))[:, None]
+    carrier = (jnp.arange(len(counts)) == jnp.argmin(deviance + penalty))[:, None]
 
     def look() -> tuple[Array, Array]:
         own = jnp.where(carrier, means, 0)
