@@ -86,6 +86,9 @@ def update_factor(
         counts = events.row_counts(problem, state.scaled_core, factors, mode)
         rows = events.damped(problem, old, rows, counts, sparsity)
     if "core" in problem.fixed:
+        # From a random point a whole column can hit zero at once, and with a held core its
+        # partners in the other modes then follow. So a rough fit only approaches zero.
+        rows = jnp.where(settings.rough, jnp.maximum(rows, old / 3), rows)
         onward = jnp.sum((rows - old) * state.inner.moves[mode].T, 0, keepdims=True) >= 0
         gain = jnp.where(onward, _OVERSHOOT * _RAMP(state.iteration, old.dtype), 0)
         rows = over_relaxed(grams, old, rows, gain, upper)
