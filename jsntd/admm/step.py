@@ -40,7 +40,7 @@ def _record(
     here = finite & (jnp.arange(old.records.shape[1], dtype=jnp.int32) == old.iteration)
     row = jnp.stack([objective, misfit.residual, change, *problem.method.residuals(new, change)])
     status = jnp.where(iteration >= settings.max_iter, Status.MAX_ITER, Status.RUNNING)
-    status = jnp.where((change <= tolerance) & (iteration >= _PATIENCE), Status.CONVERGED, status)
+    status = jnp.where((change < tolerance) & (iteration >= _PATIENCE), Status.CONVERGED, status)
     return replace(
         new,
         scaled_core=core,

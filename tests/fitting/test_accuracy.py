@@ -1,7 +1,5 @@
 """Small seeded versions of what the defaults promise."""
 
-import warnings
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -76,9 +74,8 @@ def test_structured_gaps_are_filled_at_least_as_well_as_by_tensorly(kind):
     result = jsntd.fit(case.y, 3, mask=mask)
     peer = tucker(case.y * mask, MID_RANK, mask=mask, n_iter_max=300, tol=1e-7, random_state=0)
     assert error(result, case) < distance(product(*peer), case.truth)
-    with warnings.catch_warnings(action="ignore", category=jsntd.ConvergenceWarning):
+    with pytest.warns(jsntd.ConvergenceWarning):
         longer = jsntd.fit(case.y, 3, mask=mask, tol=0, max_iter=500)
-    assert longer.n_iter == 500 or longer.history.change[-1] == 0
     assert error(longer, case) < 1.2 * error(result, case)
 
 
