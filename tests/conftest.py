@@ -14,6 +14,7 @@ if "XLA_FLAGS" not in os.environ:
     # The quickest compiler. XLA aborts at a flag that it lacks, so another process tries it first.
     flags = (
         "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+        "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops "
         "--xla_cpu_parallel_codegen_split_count=1"  # the workers keep the cores busy
     )
     trial = [sys.executable, "-c", "import jax; jax.devices()"]

@@ -140,21 +140,19 @@ class ADMM(Default):
         self, problem: Problem, state: State, surrogate: Surrogate
     ) -> tuple[list[Block], list[Array]]:
         """The core and the factors, and the inverse standard errors of each factor's columns."""
-        (core, factors), split, bounds = surrogate.at, state.inner.split, problem.bounds
+        (core, factors), split = surrogate.at, state.inner.split
         settings, dispersion, blocks, scales = problem.settings, state.inner.dispersion, [], []
-        # One bound alone can always be met by moving scale between the core and the factors.
-        boxed = bounds.factors is not None and (bounds.core is not None or "core" in problem.fixed)
         for mode, (factor, dual) in enumerate(zip(factors, split.duals[1])):
-            upper = bounds.factors[mode] if boxed else None
-            terms = Terms(split.penalties[1], settings.sparsity[mode] / dispersion, upper)
+            sparsity = settings.sparsity[mode] / dispersion
+            terms = Terms(split.penalties[1], sparsity, problem.upper(mode))
             block, scale = next_factor(surrogate, core, factors, mode, dual, terms)
             blocks.append(Block(factor, factor, dual) if mode in problem.fixed else block)
             scales.append(scale)
             factors = (*factors[:mode], blocks[-1].copy, *factors[mode + 1 :])
         if "core" in problem.fixed:
             return [Block(core, core, split.duals[0]), *blocks], scales
-        upper = bounds.core if boxed else None
-        terms = Terms(split.penalties[1], settings.core_sparsity / dispersion, upper)
+        sparsity = settings.core_sparsity / dispersion
+        terms = Terms(split.penalties[1], sparsity, problem.upper("core"))
         return [next_core(surrogate, core, factors, split.duals[0], terms), *blocks], scales
 
     def update_blocks(self, problem: Problem, state: State, target: Target) -> State:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jsntd.admm.problem import Problem
 from jsntd.admm.target import Target
@@ -57,12 +58,17 @@ def _box_descent(
 
 
 def core_slope(
-    problem: Problem, core: Array, gradient: Array, target: Target, model: CoreModel
+    problem: Problem,
+    core: Array,
+    gradient: Array,
+    target: Target,
+    model: CoreModel,
+    inertia: ArrayLike = 0,
 ) -> tuple[Array, Array]:
     """The target's `gradient` with the priors' added, and which entries may be nonzero."""
     slope, settings = gradient + model.pull(core), problem.settings
     sparsity = jnp.where(settings.signed, 0, settings.core_sparsity / target.dispersion)
-    return problem.penalty.on_core(sparsity, core, slope, model.diagonal())
+    return problem.penalty.on_core(sparsity, core, slope, model.diagonal(), inertia)
 
 
 def step_length(
@@ -80,6 +86,7 @@ def update_core(
     target: Target,
     gradient: Array,
     model: CoreModel,
+    inertia: ArrayLike = 0,
 ) -> Array:
     """Descend on the target plus the ridge, over cores within their box.
 
@@ -87,9 +94,9 @@ def update_core(
     its length is exact for the true Hessian. `gradient` is the target's, at `core`.
     """
     signed, high = problem.settings.signed, jnp.full_like(core, jnp.inf)
-    slope, keep = core_slope(problem, core, gradient, target, model)
-    if problem.bounds.core is not None and problem.bounds.factors is not None:
-        high = jnp.where(signed, high, problem.bounds.core)
+    slope, keep = core_slope(problem, core, gradient, target, model, inertia)
+    if (upper := problem.upper("core")) is not None:
+        high = jnp.where(signed, high, upper)
     low, room = jnp.where(signed, -jnp.inf, -core), jnp.maximum(high - core, 0)
     high, room = jnp.where(keep, high, 0), jnp.where(keep, room, -core)
     step = _box_descent(model.apply, model.diagonal(), slope, -model.solve(slope), low, room)

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jsntd.admm import events
 from jsntd.admm.baseline import update_baseline
 from jsntd.admm.core import update_core
-from jsntd.admm.factors import update_factor
+from jsntd.admm.factors import INERTIA, update_factor
 from jsntd.admm.first import first_blocks, plain_slices
 from jsntd.admm.gauge import change_basis, column_scales, within_bounds
 from jsntd.admm.likelihood import first_dual, split_ceiling, split_likelihood, stiffness
@@ -27,6 +26,7 @@ from jsntd.tensor import Factors, divide, identity_like, relative_change, stack,
 
 # Real data has flat valleys, in which the iterates wander by a few hundredths of their own error.
 _LENIENCE = Ramp(1.0, 10.0, begin=15, steps=100)
+_FOR_EVENTS = 0.2  # of the usual tolerance: small rates matter there, and the norm hardly sees them
 _COPIES, _COPIES_WITH_MULTIPLIER = 8, 9  # of the data at a dense fit's peak, as measured
 
 
@@ -165,12 +165,8 @@ class Default(Method):
         self, problem: Problem, state: State, target: Target, gradient: Array, model: CoreModel
     ) -> Array:
         """The core given the factors. `gradient` is the target's, at the present core."""
-        core, factors = state.scaled_core, state.factors
-        solved = update_core(problem, core, factors, target, gradient, model)
-        if not events.has_events(problem):
-            return solved
-        counts = events.core_counts(problem, core, factors)
-        return events.damped(problem, core, solved, counts, problem.settings.core_sparsity)
+        core, inertia = state.scaled_core, INERTIA(state.iteration, gradient.dtype)
+        return update_core(problem, core, state.factors, target, gradient, model, inertia)
 
     def update_blocks(self, problem: Problem, state: State, target: Target) -> State:
         factors, weights = state.factors, []
@@ -206,8 +202,8 @@ class Default(Method):
         size = problem.unknowns.clip(1)
         error = jnp.sqrt(size / jnp.maximum(state.inner.information, size))
         precision = problem.settings.precision * _LENIENCE(state.iteration, error.dtype)
-        if events.has_events(problem):
-            precision *= events.STRICTER
+        if problem.has_events:
+            precision *= _FOR_EVENTS
         return jnp.maximum(problem.settings.tol, precision * error)
 
     def update_constraints(self, problem: Problem, state: State) -> State:

@@ -48,17 +48,9 @@ def _refuse_undefined(problem: Problem) -> None:
     raise ValueError(f"solve has no derivative here, as {cause}; {remedy}, or stop_gradient")
 
 
-def _upper(problem: Problem, name: int | str) -> Array | None:
-    """A block's bound, if no change of scale can meet it."""
-    bounds = problem.bounds
-    if bounds.factors is None or (bounds.core is None and "core" not in problem.fixed):
-        return None
-    return bounds.core if name == "core" else bounds.factors[name]
-
-
 def _moving(problem: Problem, block: Array, name: int | str) -> Array:
     """1 on the entries that are neither zero, nor held, nor at a bound."""
-    free, upper = (block > 0) & (name not in problem.fixed), _upper(problem, name)
+    free, upper = (block > 0) & (name not in problem.fixed), problem.upper(name)
     return (free if upper is None else free & (block < upper * (1 - 1e-5))).astype(block.dtype)
 
 
@@ -149,7 +141,7 @@ def _pinned(problem: Problem, blocks: Blocks) -> Blocks:
     def pinned(block: Array, given: Array | None, name: int | str) -> Array:
         if name in problem.fixed and given is not None:
             return given
-        upper = _upper(problem, name)
+        upper = problem.upper(name)
         return 0 * block if upper is None else upper * ((block > 0) - _moving(problem, block, name))
 
     factors = map(pinned, blocks[1], problem.start_factors, problem.modes)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsntd.admm import events
 from jsntd.admm.gauge import off_underflow
 from jsntd.admm.problem import Problem
 from jsntd.admm.rows import box_rows, solve_rows
@@ -17,8 +16,8 @@ from jsntd.tensor import Factors, diagonals, divide
 # With a held core, alternating least squares is as slow as it is for CP models, and over-relaxation
 # lowers the error by 16%. With a free core it gains nothing, and makes Fisher scoring cycle.
 _OVERSHOOT, _RAMP = 0.6, Ramp(0.0, 1.0, begin=3, steps=6)
-# The weights move with the fit, so an entry at the threshold could join and leave for ever.
-_INERTIA = Ramp(0.0, 1.0, begin=10, steps=60)
+# The weights move with the fit, so an entry at its threshold could join and leave for ever.
+INERTIA = Ramp(0.0, 1.0, begin=10, steps=60)
 
 
 def over_relaxed(grams: Array, old: Array, new: Array, gain: Array, upper: Array | None) -> Array:
@@ -55,9 +54,6 @@ def factor_system(
     settings, old = problem.settings, factors[mode].T
     grams, right = target.row_systems(state.scaled_core, factors, mode)
     weights = diagonals(grams).sum(0).clip(0)
-    if events.has_events(problem):
-        counts = events.row_counts(problem, state.scaled_core, factors, mode)
-        weights = events.fisher_weights(problem, counts, weights)
     inside, shrinkage = problem.data.inside()[mode, : len(old.T)], state.inner.shrinkage
     weights = jnp.where(inside, weights, 0)
     usual = weights.sum() / inside.sum(dtype=old.dtype)
@@ -73,18 +69,14 @@ def update_factor(
     problem: Problem, state: State, factors: Factors, target: Target, mode: int
 ) -> tuple[Array, Array]:
     """Minimise target + ridge + sparsity over one factor; return it and its rows' weights."""
-    settings, bounds, old = problem.settings, problem.bounds, factors[mode].T
+    settings, old = problem.settings, factors[mode].T
     grams, right, sparsity, _, weights = factor_system(problem, state, factors, target, mode)
     if mode in problem.fixed:
         return factors[mode], weights
-    inertia = _INERTIA(state.iteration, old.dtype)
-    rows, upper = solve_rows(grams, right, old, sparsity, settings.signed, inertia), None
-    if bounds.factors is not None and (bounds.core is not None or "core" in problem.fixed):
-        upper = bounds.factors[mode]
+    inertia = INERTIA(state.iteration, old.dtype)
+    rows = solve_rows(grams, right, old, sparsity, settings.signed, inertia)
+    if (upper := problem.upper(mode)) is not None:
         rows = jnp.where(settings.signed, rows, box_rows(grams, right, rows, upper))
-    if events.has_events(problem):
-        counts = events.row_counts(problem, state.scaled_core, factors, mode)
-        rows = events.damped(problem, old, rows, counts, sparsity)
     if "core" in problem.fixed:
         # From a random point a whole column can hit zero at once, and with a held core its
         # partners in the other modes then follow. So a rough fit only approaches zero.

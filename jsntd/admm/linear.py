@@ -62,6 +62,7 @@ class _Round(NamedTuple):
     x: Array
     answer: Array
     best: Array
+    moved: Array
     error: Array
     number: Array
 
@@ -88,14 +89,15 @@ def checked_solve(matrix: Matrix, right: Array, essential: Array, answer: Matrix
         found = answer(x)
         sizes = [jnp.linalg.norm(a) for a in (found - last.answer, found, last.answer)]
         moved = jnp.where(sizes[0] == 0, 0, sizes[0] / jnp.minimum(*sizes[1:]))
-        better = (last.number == 0) | (moved < jnp.minimum(last.error, 1))
-        best, error = jnp.where(better, x, last.best), jnp.fmin(moved, last.error)
-        return _Round(x, found, best, error, last.number + 1)
+        doubt = jnp.maximum(moved, last.moved)  # one round alone can be small by chance
+        best = jnp.where((last.number < 2) | (doubt < last.error), x, last.best)
+        return _Round(x, found, best, moved, jnp.fmin(doubt, last.error), last.number + 1)
 
     zero, shape = jnp.zeros_like(right), jax.eval_shape(answer, right)
-    first = _Round(zero, jnp.zeros_like(shape), zero, jnp.ones((), right.dtype), jnp.int32(0))
+    one = jnp.ones((), right.dtype)
+    first = _Round(zero, jnp.zeros_like(shape), zero, one, one, jnp.int32(0))
     end = jax.lax.while_loop(
-        lambda last: (last.number < 2) | ((last.error > _SOLVED) & (last.number < _ROUNDS)),
+        lambda last: (last.error > _SOLVED) & (last.number < _ROUNDS),
         improve,
         first,
     )

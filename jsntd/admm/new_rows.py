@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsntd.admm import events
 from jsntd.admm.default import Default
 from jsntd.admm.first import plain_slices
 from jsntd.admm.likelihood import split_likelihood
@@ -102,10 +101,6 @@ class NewRows(Default):
         sparsity = settings.sparsity[mode] / self.dispersion
         right, sparsity = problem.penalty.on_rows(sparsity, grams, right, None)
         rows = solve_rows(grams, right, start, sparsity, settings.signed, _INERTIA + 0 * sparsity)
-        if events.has_events(problem):
-            rows = events.damped(
-                problem, old, rows, events.row_counts(problem, core, factors, mode), sparsity
-            )
         # Weights that move with the row can make it cycle, which half steps end.
         last = state.inner.moves[mode].T
         back = jnp.sum((rows - old) * last, 0, keepdims=True) < 0

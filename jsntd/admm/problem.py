@@ -205,6 +205,18 @@ class Problem:
         return tuple(mode for mode in self.modes if mode not in self.fixed)
 
     @property
+    def has_events(self) -> bool:
+        """Whether the data are counts of rare events among unlisted zeros."""
+        return self.noise.events and self.data.zero_weight is not None
+
+    def upper(self, block: int | str) -> Array | None:
+        """The bound on a mode's factor or on "core", unless a change of scale can meet it."""
+        bounds = self.bounds
+        if bounds.factors is None or (bounds.core is None and "core" not in self.fixed):
+            return None
+        return bounds.core if block == "core" else bounds.factors[block]
+
+    @property
     def lengths(self) -> Array:
         """The number of rows that are fitted in each mode."""
         free = np.array(

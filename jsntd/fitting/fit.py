@@ -30,9 +30,10 @@ from jsntd.running.batches import run_many
 from jsntd.running.mesh import Place, placement
 from jsntd.running.progress import Progress, Report, progress_bar
 from jsntd.running.runner import HostRunner
+from jsntd.tuning.annealing import Signed
 from jsntd.tuning.holdout import draw_split
 from jsntd.tuning.runner import Found
-from jsntd.tuning.search import Outcome, Signed, brief_outcome, preview
+from jsntd.tuning.search import Outcome, brief_outcome, preview
 from jsntd.tuning.stages import run_fit, stages_of
 
 

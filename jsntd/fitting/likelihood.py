@@ -13,7 +13,7 @@ from jsntd.fitting.result import Result
 from jsntd.fitting.warning import Deferred, deferred_warnings, warn
 from jsntd.noise import Gaussian, Noise, choice
 from jsntd.running.mesh import Place
-from jsntd.tuning.search import Signed
+from jsntd.tuning.annealing import Signed
 
 _FEWEST_HELD, _MOST_HELD = 30, 100_000  # fewer show no tails; more show nothing new
 _WORSE = 1.5  # standard errors, beyond which a challenger's fit is turned down

@@ -18,8 +18,8 @@ from jsntd.noise import Noise
 from jsntd.running.buckets import AFFORDABLE, room_for, step_work
 from jsntd.running.mesh import Place, placement
 from jsntd.running.progress import Progress, Report, progress_bar
+from jsntd.tuning.annealing import Signed
 from jsntd.tuning.rank import Pruner
-from jsntd.tuning.search import Signed
 
 _FIRST_LIMITS, _LAST_LIMIT = (8, 16, 24, 32), 64
 _THINNEST = 1.5  # unknowns for each observation, which shrinkage can still bear

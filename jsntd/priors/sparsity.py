@@ -5,6 +5,7 @@ from typing import Protocol
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jsntd.tensor import diagonals, divide
 
@@ -25,9 +26,12 @@ class Penalty(Protocol):
         """
 
     def on_core(
-        self, sparsity: Array, core: Array, slope: Array, diagonal: Array
+        self, sparsity: Array, core: Array, slope: Array, diagonal: Array, inertia: ArrayLike = 0
     ) -> tuple[Array, Array]:
-        """The core's gradient, and which of its entries may be nonzero."""
+        """The core's gradient, and which of its entries may be nonzero.
+
+        A change to the support must gain a further `inertia` times `sparsity`.
+        """
 
 
 @dataclass(frozen=True)
@@ -42,10 +46,11 @@ class Count:
         return right, sparsity
 
     def on_core(
-        self, sparsity: Array, core: Array, slope: Array, diagonal: Array
+        self, sparsity: Array, core: Array, slope: Array, diagonal: Array, inertia: ArrayLike = 0
     ) -> tuple[Array, Array]:
         alone = (core - divide(slope, diagonal)).clip(0)
-        return slope, diagonal * alone**2 / 2 >= sparsity
+        threshold = sparsity * jnp.where(core > 0, 1 - inertia, 1 + inertia)
+        return slope, diagonal * alone**2 / 2 >= threshold
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ class Size:
         return right - sparsity * (per_error - old * divide(total, squares)), 0 * sparsity
 
     def on_core(
-        self, sparsity: Array, core: Array, slope: Array, diagonal: Array
+        self, sparsity: Array, core: Array, slope: Array, diagonal: Array, inertia: ArrayLike = 0
     ) -> tuple[Array, Array]:
         per_error = jnp.sqrt(diagonal.clip(jnp.finfo(core.dtype).tiny))
         return slope + sparsity * per_error, jnp.ones(core.shape, bool)

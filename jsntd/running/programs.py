@@ -29,6 +29,8 @@ _COMPILERS = 4  # threads; a fit has about as many large programs
 _CPU_COMMON = {
     "xla_cpu_use_fusion_emitters": False,  # the older generator compiles in half the time
     "xla_cpu_enable_concurrency_optimized_scheduler": False,  # it keeps more temporaries alive
+    # These two take a quarter of the compiling, and a step has next to nothing for them to find.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
     "xla_cpu_parallel_codegen_split_count": min(cores(), _COMPILERS),  # each part has a fixed cost
 }
 _CPU_OPTIONS: dict[str, dict[str, Any]] = {

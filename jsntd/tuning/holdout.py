@@ -13,9 +13,11 @@ from jsntd.admm.state import State
 from jsntd.admm.target import unlisted_sums
 from jsntd.data.observations import Observations, scatter_uniform
 from jsntd.noise.fit import Unlisted
+from jsntd.tensor import divide
 
 _SHARE = 0.1  # more would leave the training fit too unlike the last one
 _ENOUGH = 200_000  # held-out entries; more would tell nothing new
+_CHANCE = 2.0  # standard errors
 _RATE_FLOOR = 0.02  # of the level: one count at a rate of zero must not decide a comparison
 
 
@@ -77,29 +79,37 @@ def _held(problem: Problem, split: Split) -> Observations:
     return replace(data, observed=data.observed & ~split.observed, zero_weight=weight)
 
 
+def _guess(problem: Problem, part: Observations, state: State) -> Guess:
+    fitted = problem.data.model(state.scaled_core, state.factors)
+    zeros = unlisted_sums(part, state.scaled_core, state.factors, fitted)
+    return Guess(fitted + local_terms(problem, state).baseline, zeros)
+
+
 def guess(problem: Problem, split: Split, state: State) -> Guess:
     """What `state` predicts."""
-    fitted = problem.data.model(state.scaled_core, state.factors)
-    zeros = unlisted_sums(_held(problem, split), state.scaled_core, state.factors, fitted)
-    return Guess(fitted + local_terms(problem, state).baseline, zeros)
+    return _guess(problem, _held(problem, split), state)
+
+
+def _scores(
+    problem: Problem, part: Observations, judge: State, found: Guess
+) -> tuple[Array, Array, Array]:
+    """Each stored entry's score, the sum over the unlisted zeros of `part`, and its size."""
+    local, count = local_terms(problem, judge), part.count()
+    noise = problem.noise.working(problem.estimate_noise, judge.parameter)
+    mean = found.stored.clip(0) + _RATE_FLOOR * local.level if noise.pole else found.stored
+    stored = noise.score(mean, part.values) * noise.weigh(local.root)
+    if found.zeros is None:
+        return stored, 0 * count, count.clip(1)
+    return stored, noise.zeros_score(found.zeros), (count + found.zeros.size).clip(1)
 
 
 def compare_guesses(
     problem: Problem, split: Split, judge: State, new: Guess, old: Guess
 ) -> Comparison:
     """Score two estimates on the entries that `split` leaves out, with the noise of `judge`."""
-    held, local = _held(problem, split), local_terms(problem, judge)
-    noise = problem.noise.working(problem.estimate_noise, judge.parameter)
-    count = held.count()
-
-    def losses(found: Guess) -> tuple[Array, Array, Array]:
-        mean = found.stored.clip(0) + _RATE_FLOOR * local.level if noise.pole else found.stored
-        stored = noise.score(mean, held.values) * noise.weigh(local.root)
-        if found.zeros is None:
-            return stored, 0 * count, count.clip(1)
-        return stored, noise.zeros_score(found.zeros), (count + found.zeros.size).clip(1)
-
-    (stored, unlisted, size), (old_stored, old_unlisted, _) = losses(new), losses(old)
+    held = _held(problem, split)
+    stored, unlisted, size = _scores(problem, held, judge, new)
+    old_stored, old_unlisted, _ = _scores(problem, held, judge, old)
     # Outside a loss's domain a fit is as bad as can be, but two such fits still tie.
     gap = jnp.nan_to_num(stored - old_stored, posinf=1e6, neginf=-1e6)
     return Comparison(
@@ -107,6 +117,28 @@ def compare_guesses(
         (held.total(gap) + unlisted - old_unlisted) / size,
         jnp.sqrt(held.total(gap**2)) / size,
     )
+
+
+def overfitting(problem: Problem, split: Split, state: State) -> tuple[Array, Array]:
+    """The mean held-out deviance, and its ratio to the training one as far as chance cannot be.
+
+    The ratio is at least 1.
+    """
+    noise, values = (
+        problem.noise.working(problem.estimate_noise, state.parameter),
+        problem.data.values,
+    )
+    least = noise.score(values, values) * noise.weigh(local_terms(problem, state).root)
+
+    def deviance(part: Observations) -> tuple[Array, Array]:
+        stored, unlisted, size = _scores(problem, part, state, _guess(problem, part, state))
+        stored = jnp.nan_to_num(stored - least, posinf=0, neginf=0)
+        return (part.total(stored) + unlisted) / size, jnp.sqrt(part.total(stored**2)) / size
+
+    (loss, error), (fitted, _) = map(
+        deviance, (_held(problem, split), training(problem, split).data)
+    )
+    return loss, jnp.fmax(divide(loss - _CHANCE * error, fitted), 1)
 
 
 def compare(problem: Problem, split: Split, new: State, old: State) -> Comparison:

@@ -13,9 +13,10 @@ from jsntd.admm.gauge import first_columns
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State, Status
 from jsntd.pytrees import array
+from jsntd.tuning.annealing import Signed, annealed
 from jsntd.tuning.holdout import Comparison, Split, compare, draw_split, training
 from jsntd.tuning.runner import Runner
-from jsntd.tuning.search import Plan, Signed, adaptive, regularised
+from jsntd.tuning.search import Plan, adaptive
 from jsntd.tuning.start import first_fit, signed_problem
 
 _REFIT = {"max_iter": 6, "precision": 0.05}
@@ -58,7 +59,7 @@ class Pruner:
         train = training(self.problem, self.split)
         state = first_fit(run, train, plan.start_seed, True)
         signed = signed_problem(run, train, state)
-        self.first, self.ridge = regularised(
+        self.first, self.ridge = annealed(
             run, self.problem, self.split, signed, state, run.each(True)
         )
         self.train = signed.with_settings(ridge=self.ridge.clip(_LEAST_RIDGE), **_REFIT)

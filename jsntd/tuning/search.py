@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsntd.admm.baseline import fold_baseline, may_have_baseline
 from jsntd.admm.default import small, with_duals
 from jsntd.admm.problem import Choices, Method, Problem, Settings
 from jsntd.admm.state import State, Status
@@ -22,6 +21,7 @@ from jsntd.noise import Gaussian
 from jsntd.priors.rows import IF_EVIDENT
 from jsntd.pytrees import branch, select, traced
 from jsntd.tensor import divide, identity_like, stack
+from jsntd.tuning.annealing import MAX_RIDGE, Signed, annealed
 from jsntd.tuning.ending import conclude
 from jsntd.tuning.holdout import Split, compare, draw_split, training
 from jsntd.tuning.runner import Runner
@@ -30,6 +30,7 @@ from jsntd.tuning.start import (
     feasible_start,
     find_scales,
     first_fit,
+    folded,
     made_feasible,
     opening,
     signed_problem,
@@ -41,19 +42,18 @@ _FIRST, _EVEN, _RIDGE, _SPARSITY = range(4)
 _CORE = _SPARSITY + 3  # the phases between are further tries of the sparsity
 _DONE = _CORE + 1
 _BEFORE_FADING = 0.7  # halfway from 0.5 to 1, in ratio
-_MAX_RIDGE = 32.0  # by then nothing but the mean is left
 _CUT = 3.0  # of a penalty that did harm
 _MAX_SPARSITY = 5.0  # noise passes it once in a thousand entries; more would only remove signal
-_FIRST_CORE_SPARSITY = 0.5  # one standard error; it doubles from there
+_FIRST_CORE_SPARSITY = 2.0  # nats, or two standard errors; it doubles from there
 _LARGE_CORE = 0.25  # of the unknowns
 _PLAIN_VOTES = 2.0  # weights have to gain twice the share that they lose in the plain measure
-_CLEARLY, _SLIGHTLY = 4.0, 0.25  # standard errors
-_NOTABLY, _GREATLY = 0.04, 0.1  # of the loss; with heavy tails even a great gain is seldom clear
+_SLIGHTLY = 0.25  # standard errors
 _UNRESOLVED = 0.002  # of the loss: a standard error that could hide a real gain
 _FURTHEST = 2.0  # the ridge up to which the path looks past an inconclusive trial
 _OVERDISPERSED, _UNSETTLED = 4.0, 0.005  # times the model's variance; a step's relative change
 _TELLING = 1.5  # standard errors; one gross error alone gives at most 1
-_SIGNED_ITER, _STAGE_ITER = 15, 25  # each stage goes on from the last, so it can be short
+_STAGE_ITER = 10  # each stage goes on from the last, so it can be short
+_SLOW_ITER = 20  # for going back to the start, and for a ridge near 1, where weak components fade
 _PREVIEW_ITER = 8
 _STAGE_PRECISION = 0.02
 
@@ -119,20 +119,14 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
     problem = replace(problem, settings=search.chosen)
     plainly = problem.with_settings(uneven=False)
     score, plain = (compare(p, split, state, search.best) for p in (problem, plainly))
-    # More ridge has to earn its place. Zeros are worth having, so they need only do no harm.
-    # The signed fit must keep its weak components, which nonnegativity may yet make worth having.
-    phase, signed = search.phase, search.trying.signed
-    clearly = jnp.minimum(
-        jnp.maximum(_CLEARLY * score.error, _NOTABLY * jnp.abs(score.loss)),
-        jnp.maximum(_TELLING * score.error, _GREATLY * jnp.abs(score.loss)),
-    )
-    earned = jnp.where(signed, clearly, _SLIGHTLY * score.error)
-    harmless = score.excess <= _SLIGHTLY * score.error
-    better = jnp.where((phase == _RIDGE) | (phase == _CORE), score.excess < -earned, harmless)
+    # More ridge has to earn its place. Zeros in the factors need only do no harm.
+    phase, harmless = search.phase, score.excess <= _SLIGHTLY * score.error
+    earned = score.excess < -_SLIGHTLY * score.error
+    better = jnp.where((phase == _RIDGE) | (phase == _CORE), earned, harmless)
     if problem.noise.robust:
         # Absolute loss cannot tell a hedged estimate from a confident one that is often wrong.
         squared = compare(replace(problem, noise=Gaussian()), split, state, search.best)
-        better |= harmless & ~signed & (squared.excess < -_TELLING * squared.error)
+        better |= harmless & (squared.excess < -_TELLING * squared.error)
         better &= squared.excess <= _TELLING * squared.error
     # Where slices differ in noise, weights gain by either measure. Where they differ in what the
     # rank leaves over, weights only move the error about, and each measure favours its own fit.
@@ -143,17 +137,19 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
     )
     if problem.noise.discrete:
         # Fisher scoring chases single counts that are far more variable than their model. The
-        # score of such a fit is that of one iterate among very different ones.
+        # score of such a fit is that of one iterate among very different ones: no ground for less
+        # ridge than Bayes has.
         wild = search.best.inner.dispersion > _OVERDISPERSED * problem.quantum
-        better |= inconclusive & (phase == _RIDGE) & wild & (search.best.change > _UNSETTLED)
+        doubtful = inconclusive | (search.trying.ridge <= 1)
+        better |= doubtful & (phase == _RIDGE) & wild & (search.best.change > _UNSETTLED)
     better, loss = select(phase == _EVEN, (even, plain.loss), (better, score.loss))
-    return better, inconclusive & ~signed, loss
+    return better, inconclusive, loss
 
 
-def _next_ridge(ridge: Array, signed: Array) -> Array:
+def _next_ridge(ridge: Array) -> Array:
     """Twice as much, with one more stop below 1, where weak components begin to fade whole."""
     stop = jnp.where(ridge < _BEFORE_FADING, _BEFORE_FADING, 1).astype(ridge.dtype)
-    return jnp.where(~signed & (2 * ridge >= 1) & (ridge < 1), stop, 2 * ridge)
+    return jnp.where((2 * ridge >= 1) & (ridge < 1), stop, 2 * ridge)
 
 
 def _next_phase(problem: Problem, choose: Choices, search: Search, keep: Array) -> Array:
@@ -165,7 +161,7 @@ def _next_phase(problem: Problem, choose: Choices, search: Search, keep: Array) 
     wanted = [
         # A slice in other units has to keep its weight, or it would be all that is fitted.
         choose.uneven & (slices.variances != 1).any() & (slices.units == 1).all(),
-        choose.ridge & (chosen.ridge < _MAX_RIDGE),
+        choose.ridge & (chosen.ridge < MAX_RIDGE),
         *[choose.sparsity] * (_CORE - _SPARSITY),
         # Zeros in a core that is a small part of the unknowns would gain little.
         choose.core_sparsity
@@ -195,14 +191,18 @@ def _review(
         following == _SPARSITY, natural_sparsity(problem, best), tried.sparsity / _CUT
     )
     core = jnp.maximum(2 * chosen.core_sparsity, _FIRST_CORE_SPARSITY * best.inner.dispersion)
+    ridge = jnp.where(following == _RIDGE, _next_ridge(ridge), chosen.ridge)
+    fading = (following == _RIDGE) & (ridge >= _BEFORE_FADING) & (ridge <= 1)
+    slow = fading | (following == _SPARSITY)
+    steps = jnp.where(slow, _SLOW_ITER, _STAGE_ITER).clip(max=problem.settings.max_iter)
     trying = chosen._replace(
         uneven=chosen.uneven & (following != _EVEN),
-        ridge=jnp.where(following == _RIDGE, _next_ridge(ridge, chosen.signed), chosen.ridge),
+        ridge=ridge,
         sparsity=jnp.where(
             (following >= _SPARSITY) & (following < _CORE), sparsity, chosen.sparsity
         ),
         core_sparsity=jnp.where(following == _CORE, core, chosen.core_sparsity),
-        max_iter=jnp.where(following == _DONE, 0, chosen.max_iter),
+        max_iter=jnp.where(following == _DONE, 0, steps).astype(jnp.int32),
     )
     # Dense fits drift from the sparsest basis, which the start is still in. The last try is safe.
     onward = branch(
@@ -241,32 +241,9 @@ def adaptive(problem: Problem) -> Problem:
     return replace(problem, settings=settings._replace(smooth=smooth, uneven=choose.uneven))
 
 
-class Signed(NamedTuple):
-    """A signed fit to the training entries, and its ridge."""
-
-    state: State
-    ridge: Array
-
-
 def _briefly(problem: Problem, steps: int, wanted: Array) -> Problem:
     most = problem.settings.max_iter.clip(0, steps)
     return problem.with_settings(max_iter=most * wanted.astype(np.int32))
-
-
-def regularised(
-    run: Runner, problem: Problem, split: Split, signed: Problem, state: State, wanted: Array
-) -> Signed:
-    """The signed fit at the ridge that it clearly needs, and with its slices' noise.
-
-    Where the rank is high for the data, it overfits and its subspaces stray.
-    """
-    no = run.each(False)
-    stages = _briefly(signed, _SIGNED_ITER, wanted)
-    # With the held-out entries among its residuals, an overfitted slice gains no weight.
-    state = find_scales(run, problem, state)
-    search = _walk(run, problem, split, Choices(wanted, no, no, no, no), stages, state)
-    state = find_scales(run, problem, search.best)
-    return Signed(state, run.fetch(search.chosen.ridge))
 
 
 def _shrunk(
@@ -294,7 +271,7 @@ def _resumed(
     state = with_duals(jax.tree.map(overlaid, small(first), small(given.state)), first)
     state = find_scales(run, problem, state)
     signed = signed_problem(run, train, state)
-    stage = signed.with_settings(ridge=given.ridge, max_iter=_SIGNED_ITER)
+    stage = signed.with_settings(ridge=given.ridge, max_iter=_STAGE_ITER)
     return signed, Signed(run.stage("start", stage, state), given.ridge)
 
 
@@ -310,7 +287,7 @@ def _first_training_fit(
     if not starts_signed(problem):
         return train, state, None
     signed = signed_problem(run, train, state)
-    given = regularised(run, problem, split, signed, state, wanted)
+    given = annealed(run, problem, split, signed, state, wanted)
     return signed, given.state, given
 
 
@@ -324,9 +301,7 @@ def preview(
     ridge = begun.settings.ridge if given is None else given.ridge
     own = replace(training(problem, split), settings=begun.settings)
     own = own.with_settings(rough=False, ridge=ridge, max_iter=_PREVIEW_ITER)
-    state = small(run.stage("start", own, state))
-    if may_have_baseline(problem) and run.any(state.inner.slices.carrier):
-        state = run(fold_baseline, problem, state)
+    state = folded(run, problem, small(run.stage("start", own, state)))
     return Outcome(state, own.settings, None), given
 
 
@@ -369,8 +344,7 @@ def tuned_fit(run: Runner, problem: Problem, plan: Plan, given: Signed | None) -
     ended, loss_ratio = run(
         conclude, problem, plan.split_seed, holds_out(problem, plan), small(state), trained
     )
-    if may_have_baseline(problem) and run.any(state.inner.slices.carrier):
-        ended, trained = (run(fold_baseline, problem, own) for own in (ended, trained))
+    ended, trained = (folded(run, problem, own) for own in (ended, trained))
     ended = with_duals(ended, state)
     return Outcome(
         ended, begun.settings, begun.loss, None if begun.trained is None else trained, loss_ratio

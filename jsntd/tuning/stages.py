@@ -8,15 +8,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsntd.admm.baseline import fold_baseline
 from jsntd.admm.default import Default
 from jsntd.admm.paper import Paper, Splitting
 from jsntd.admm.problem import Bounds, Method, Problem, Settings
 from jsntd.admm.state import State
+from jsntd.tuning.annealing import Signed
 from jsntd.tuning.rebase import rebase
 from jsntd.tuning.runner import Runner
-from jsntd.tuning.search import Outcome, Plan, Signed, tuned_fit
-from jsntd.tuning.start import feasible_start, find_subspaces, first_state
+from jsntd.tuning.search import Outcome, Plan, tuned_fit
+from jsntd.tuning.start import feasible_start, find_subspaces, first_state, folded
 
 
 class Stages(NamedTuple):
@@ -42,7 +42,7 @@ def stages_of(method: Method) -> Stages:
 def _made_whole(run: Runner, problem: Problem, state: State, settings: Settings) -> State:
     if settings.signed:
         state = run(rebase, problem, state)
-    return run(fold_baseline, problem, state) if run.any(state.inner.slices.carrier) else state
+    return folded(run, problem, state)
 
 
 @stages_of.register

@@ -17,10 +17,10 @@ from jsntd.admm.baseline import fold_baseline, may_have_baseline, signal_ranks
 from jsntd.admm.default import Default, small, with_duals
 from jsntd.admm.gauge import first_columns
 from jsntd.admm.likelihood import local_terms
-from jsntd.admm.problem import Problem, Settings
+from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.data.observations import Observations
-from jsntd.pytrees import branch, select
+from jsntd.pytrees import branch
 from jsntd.tuning.locate import located_baseline
 from jsntd.tuning.rebase import rebase
 from jsntd.tuning.runner import Runner
@@ -37,9 +37,8 @@ _SETTLING_RIDGE = 0.15  # of the signed fit's, as nonnegativity shrinks too
 _TRIMS, _LEAST_BULK = 20, 1e-6  # enough to come down from errors a million times the rest
 _UPSET = 25.0  # a fit that was this wrong about a slice's variance may have lost components
 _ROUNDS = 3  # of starting anew for that reason
-# Beside a baseline, clipping can cost many times the noise; a ridge would then remove the signal.
-_LONG_SETTLE = {"ridge": 0.0, "max_iter": 40, "precision": 0.003}
 _LOST = 1.05  # times the signed fit's residuals: more than clipping noise costs
+_PROGRESS = 0.01  # of the residuals, in a round of settling
 _TRUSTED = 10.0  # scales from the signed fit, beyond which a reading is drawn in
 
 
@@ -58,7 +57,7 @@ def cleaned(problem: Problem, state: State) -> Observations:
     """The data drawn in to a band about the fit, so that least squares can bear gross errors."""
     data, local = problem.data, local_terms(problem, state)
     fitted = data.model(state.scaled_core, state.factors) + local.baseline
-    reach = _TRUSTED * state.scale / jnp.where(data.observed, local.root, 1)
+    reach = _TRUSTED * state.scale / jnp.where(local.root > 0, local.root, 1)
     return replace(data, values=jnp.clip(data.values, fitted - reach, fitted + reach))
 
 
@@ -144,7 +143,7 @@ def find_scales(run: Runner, problem: Problem, state: State) -> State:
 
 def weighed_subspaces(run: Runner, problem: Problem, first: State) -> State:
     """`find_subspaces`, by turns with each slice's noise and the baseline."""
-    raised = may_have_baseline(problem) and run.any(first.inner.slices.carrier)
+    raised = has_baseline(run, problem, first)
     if not (raised or run.any(problem.settings.uneven)):
         return find_subspaces(run, problem, first)
 
@@ -167,41 +166,61 @@ def signed_problem(run: Runner, problem: Problem, state: State) -> Problem:
 
 
 class _Attempt(NamedTuple):
-    """The signed fit to make nonnegative, if that is `wanted`, and the best outcome so far."""
+    """The signed fit to make nonnegative, the last and the best outcome, and the rounds so far."""
 
     signed: State
+    last: State
     best: State
-    first: Array
+    number: Array
     wanted: Array
 
 
-def _next_attempt(settle: Problem, raised: Array, now: _Attempt) -> tuple[Settings, State]:
-    own = select(raised, settle.with_settings(**_LONG_SETTLE).settings, settle.settings)
-    return own, rebase(settle, now.signed)
+def _begun(now: _Attempt, clipped: State) -> State:
+    return branch(now.number < 2, clipped, now.last)
 
 
-def _review_attempt(problem: Problem, last: _Attempt, found: State) -> tuple[_Attempt, Array]:
-    """Keep the closer fit. If the signal would not stay above its baseline, try both as one."""
-    lost = last.signed.inner.slices.carrier.any() & (found.scale > _LOST * last.signed.scale)
-    best = branch(last.first | (last.wanted & (found.scale < last.best.scale)), found, last.best)
-    again = last.first & lost
-    following = branch(again, fold_baseline(problem, last.signed), last.signed)
-    return _Attempt(following, best, jnp.zeros_like(again), again), again
+def _review_attempt(problem: Problem, now: _Attempt, found: State) -> _Attempt:
+    """Keep the closer fit. If the signal would not stay above its baseline, try both as one.
+
+    Their columns are then nearly parallel, and steps are short: so that goes on while it gains.
+    """
+    first, signed = now.number == 0, now.signed
+    best = branch(first | (now.wanted & (found.scale < now.best.scale)), found, now.best)
+    lost = now.wanted & (found.scale > _LOST * signed.scale)
+    lost &= signed.inner.slices.carrier.any() | ~first
+    gains = (now.number < 2) | (found.scale < (1 - _PROGRESS) * now.last.scale)
+    # Where it ends behind the first try, that one goes on with its baseline among the blocks.
+    back = lost & ~gains & best.inner.slices.carrier.any()
+    joined = fold_baseline(problem, branch(back, best, signed))
+    following = branch(back, (signed, joined, joined), (joined, found, best))
+    return _Attempt(*following, now.number + 1, back | (lost & gains))
+
+
+def has_baseline(run: Runner, problem: Problem, state: State) -> bool:
+    """False only if no trial keeps a baseline apart from its blocks."""
+    return may_have_baseline(problem) and run.any(state.inner.slices.carrier)
+
+
+def folded(run: Runner, problem: Problem, state: State) -> State:
+    """The state with its baseline, if any, as a component of the blocks."""
+    return run(fold_baseline, problem, state) if has_baseline(run, problem, state) else state
 
 
 def made_feasible(run: Runner, signed: Problem, state: State, ridge: Array) -> State:
     """Nonnegative blocks near the signed fit `state`, which had that `ridge`."""
     settle = signed.with_settings(signed=False, ridge=_SETTLING_RIDGE * ridge, **_SETTLE)
-    if not (may_have_baseline(signed) and run.any(state.inner.slices.carrier)):
+    if not has_baseline(run, signed, state):
         return run.stage("start", settle, run(rebase, signed, state))
 
     def attempt(now: _Attempt) -> tuple[_Attempt, Array]:
-        own, clipped = run(_next_attempt, settle, raised, now)
-        found = run.stage("start", replace(settle, settings=own), with_duals(clipped, state))
-        return run(_review_attempt, signed, now, small(found))
+        begun = run(_begun, now, run(rebase, signed, now.signed))
+        precision = settle.settings.precision * (run.fetch(now.number) < 2).astype(np.float32)
+        stage = settle.with_settings(precision=precision)
+        found = run.stage("start", stage, with_duals(begun, state))
+        now = run(_review_attempt, signed, now, small(found))
+        return now, now.wanted
 
-    raised = run.fetch(state.inner.slices.carrier).any((-2, -1))
-    first = _Attempt(small(state), small(state), run.each(True), run.each(True))
+    first = _Attempt(own := small(state), own, own, run.each(np.int32(0)), run.each(True))
     return with_duals(run.repeat(attempt, first).best, state)
 
 
