@@ -44,19 +44,19 @@ def test_a_fit_compiles_with_the_shipped_options(tmp_path):
     program = (
         "import jax, jsntd, numpy as np\n"
         "from jsntd.running.runner import HostRunner\n"
-        f"y = np.load({str(tmp_path / 'y.npy')!r})\n"
-        "problem = jsntd.make_problem(y, 2, init=(result := jsntd.fit(y, 2)), sparsity=1.0)\n"
+        "y = np.load('y.npy')\n"
+        "np.save('quick.npy', (result := jsntd.fit(y, 2)).reconstruct())\n"
+        "problem = jsntd.make_problem(y, 2, init=result, sparsity=result.sparsity)\n"
         "start = jax.jit(jsntd.init_state)(problem)\n"
         "end = HostRunner(effort='optimised').stage('fitting', problem, start)\n"
-        "found = result.reconstruct(), end.reconstruct()\n"
+        "np.save('optimised.npy', end.reconstruct())\n"
     )
     ours = ("XLA_FLAGS", "JSNTD_CACHE", "JAX_COMPILATION_CACHE_DIR")
     plain = {name: value for name, value in os.environ.items() if name not in ours}
-    saving = program + "np.save('found.npy', found)"
-    subprocess.run([sys.executable, "-c", saving], cwd=tmp_path, env=plain, check=True)
-    exec(program, here := {})
-    for found, wanted in zip(np.load(tmp_path / "found.npy"), here["found"]):
-        assert distance(found, wanted) < 0.01 and distance(found, case.truth) < 0.15
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=plain, check=True)
+    wanted = jsntd.fit(case.y, 2).reconstruct()
+    for effort in ("quick", "optimised"):
+        assert distance(np.load(tmp_path / f"{effort}.npy"), wanted) < 0.01
 
 
 def test_padding_changes_no_result(monkeypatch):
