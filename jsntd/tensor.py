@@ -14,6 +14,9 @@ from jsntd.pytrees import traced
 
 Factors = tuple[Array, ...]
 
+# From so many right-hand entries on, OpenBLAS wakes its threads, which then spin against XLA's.
+_SERIAL_SOLVE = 1024
+
 
 def einsum(subscripts: str, *operands: Array) -> Array:
     """`jnp.einsum` at full precision, which accelerators otherwise lower for float32."""
@@ -211,8 +214,18 @@ def cholesky(matrix: Array) -> Array:
 
 
 def lower_inverse(lower: Array) -> Array:
-    """The inverses of a stack of lower triangular matrices."""
-    return jax.lax.linalg.triangular_solve(lower, identity_like(lower), left_side=True, lower=True)
+    """The inverses of a stack of lower triangular matrices, a few columns at a time."""
+    size = lower.shape[-1]
+    width = min(size, max(1, (_SERIAL_SOLVE - 1) // size))
+    groups = -(-size // width)
+    columns = np.eye(size, groups * width, dtype=lower.dtype).reshape(size, groups, width)
+    solved = jax.lax.linalg.triangular_solve(
+        jnp.broadcast_to(lower[:, None], (len(lower), groups, size, size)),
+        jnp.broadcast_to(columns.swapaxes(0, 1), (len(lower), groups, size, width)),
+        left_side=True,
+        lower=True,
+    )
+    return solved.swapaxes(1, 2).reshape(len(lower), size, -1)[:, :, :size]
 
 
 def identity_like(matrix: Array) -> Array:

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsntd.tensor import diagonals
+from jsntd.tensor import diagonals, einsum
 
 _ENTRIES = 2  # how often one coefficient may join the support in one solve; this stops cycles
 _FEW = 8  # coefficients, up to which a second loop would cost more to compile than it saves
+_PER_PASS = 2  # sweeps in one pass over the table; four are no faster
 _BOX_SWEEPS = 20  # of coordinate descent; the next steps go on from there
 _CHUNK, _IN_CACHE = 1024, 2**18  # rows at a time, if their matrices have more entries than that
 
@@ -43,26 +44,34 @@ def _sweep_in_order(table: Array, wanted: Array, least: float) -> tuple[Array, A
     """Sweep each `wanted` coefficient whose pivot is above `least`; returns also which those were.
 
     All rows take the same coefficient at once, so a sweep is one rank-one update, with no search.
+    Several updates are applied in one pass over the table.
     """
     size, zero = len(wanted), jnp.int32(0)
+    turns = -(-size // _PER_PASS)
+    spare = turns * _PER_PASS - size
     position = jnp.arange(size + 1, dtype=jnp.int32)[:, None]
+    wanted = jnp.pad(wanted, ((0, spare), (0, 0)))
 
-    def sweep(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        table, row, swept = carry
-        centre = row[k]
-        taken = wanted[k] & (centre > least)
-        # Less 1 at the pivot, the same update also scales the pivot's own row and column.
-        row = jnp.where(position == k, row - 1, row)
+    def sweep(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (table, swept), updates = carry, list[tuple[Array, Array]]()
+        for k in (turn * _PER_PASS + offset for offset in range(_PER_PASS)):
+            at = functools.partial(jax.lax.dynamic_index_in_dim, index=k, keepdims=False)
+            row = functools.reduce(lambda a, b: a - at(b[0])[None] * b[1], updates, at(table))
+            centre = at(row)
+            taken = at(wanted) & (centre > least)
+            # Less 1 at the pivot, the same update also scales the pivot's own row and column.
+            row = jnp.where(position == k, row - 1, row)
+            updates.append((row, row * jnp.where(taken, 1 / centre, 0)[None]))
+            swept |= (position[:-1] == k) & taken[None]
         # The table is symmetric. Read transposed, it is not updated in place, which XLA's CPU
         # code would not vectorise.
-        table = (
-            table.swapaxes(0, 1)
-            - row[:, None] * (row * jnp.where(taken, 1 / centre, 0)[None])[None]
-        )
-        return table, table[jnp.minimum(k + 1, size - 1)], swept.at[k].set(taken)
+        table = table.swapaxes(0, 1)
+        for row, scaled in updates:
+            table -= row[:, None] * scaled[None]
+        return table, swept
 
     square = jnp.concatenate([table, jnp.pad(table[:, -1], ((0, 1), (0, 0)))[None]])
-    square, _, swept = jax.lax.fori_loop(zero, zero + size, sweep, (square, table[0], wanted))
+    square, swept = jax.lax.fori_loop(zero, zero + turns, sweep, (square, wanted[:size] & False))
     table = square[:-1]
     corners = jnp.eye(size, size + 1, dtype=bool)[:, :, None] & swept[:, None]
     return jnp.where(corners, table - 2, table), swept
@@ -135,7 +144,7 @@ def _stepwise(
         (begin, jnp.bool_(True)),
     )
     new = jnp.where(end.visits % 2 == 1, end.table[:, -1], 0)
-    slope = jnp.sum(matrix * ((new + start) / 2)[None], 1) - vector
+    slope = einsum("abi,bi->ai", matrix, (new + start) / 2) - vector
     added = jnp.where(new != 0, sparsity, 0) - jnp.where(start != 0, sparsity, 0)
     rise = jnp.sum((new - start) * slope + added, 0, keepdims=True)
     return jnp.where(rise > 0, start, new) * unit

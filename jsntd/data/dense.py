@@ -41,20 +41,28 @@ def _moments(weight: Array, factors: Factors, mode: int) -> Array:
     return take(unfold(packed, mode).T, table)
 
 
-def _weighted_pairs(design: Array, weights: Array) -> Array:
-    """[p, i]: the sum over m of weights[i, m] * pair_products(design)[p, m], in chunks of m."""
+def _weighted_pairs(design: Array, weight: Array, mode: int) -> Array:
+    """[p, i]: the sum over m of unfold(weight, mode)[i, m] * pair_products(design)[p, m].
+
+    It is taken in chunks of m. The weights of an outer mode are read as they lie, untransposed.
+    """
     pairs, length = math.comb(len(design) + 1, 2), design.shape[1]
-
-    def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + einsum("pm,im->pi", pair_products(chunk[0]), chunk[1]), None
-
+    last = mode == weight.ndim - 1
+    weights = weight.reshape(length, -1) if last else unfold(weight, mode)
+    subscripts = "pm,mi->pi" if last else "pm,im->pi"
     if (count := min(-(-pairs * length // _IN_CACHE), length)) == 1:
-        return einsum("pm,im->pi", pair_products(design), weights)
-    first, second = (
-        jnp.pad(a, ((0, 0), (0, -length % count))).reshape(len(a), count, -1).swapaxes(0, 1)
-        for a in (design, weights)
-    )
-    return jax.lax.scan(add, jnp.zeros((pairs, len(weights)), design.dtype), (first, second))[0]
+        return einsum(subscripts, pair_products(design), weights)
+    size = -(-length // count)
+
+    def add(number: Array, total: Array) -> Array:
+        # A chunk that would pass the end is moved back, and its overlap is left out.
+        start = jnp.minimum(number * size, length - size)
+        fresh = start + jnp.arange(size, dtype=start.dtype) >= number * size
+        part = jnp.where(fresh[None], jax.lax.dynamic_slice_in_dim(design, start, size, 1), 0)
+        own = jax.lax.dynamic_slice_in_dim(weights, start, size, 0 if last else 1)
+        return total + einsum(subscripts, pair_products(part), own)
+
+    return jax.lax.fori_loop(0, count, add, jnp.zeros((pairs, weight.shape[mode]), design.dtype))
 
 
 @pytree
@@ -110,8 +118,8 @@ class Dense(Observations):
             flat = unfold(core, mode)
             half = einsum("ap,pqi->aqi", flat, _moments(weight, factors, mode))
             return einsum("bq,aqi->bai", flat, half)
-        design, rows = unfold(tucker(core, factors, mode), mode), unfold(weight, mode)
-        return take(_weighted_pairs(design, rows), pair_table(len(design)))
+        design = unfold(tucker(core, factors, mode), mode)
+        return take(_weighted_pairs(design, weight, mode), pair_table(len(design)))
 
     def row_systems(
         self, weight: Array, pull: Array, core: Array, factors: Factors, mode: int
