@@ -130,15 +130,10 @@ def prepare(trial: Trial, place: Place, fits: int | None = 1) -> Job:
         if trial.limit is not None and not noise.multiplier:
             room = room_after_search(shape, rank, trial.limit, listed) or room
         room = room if mesh is None else Room(shape, rank, room.effort)
-    needed = check_fit(
-        shape,
-        rank,
-        listed,
-        method.copies(noise.multiplier + (model.bounds is not None)) + (model.weights is not None),
-        dtype.itemsize,
-        place.limit,
-        shards=1 if mesh is None else mesh.size,
-    )
+    copies = method.copies(noise.multiplier + (model.bounds is not None))
+    copies += noise.robust + (model.weights is not None)  # a robust start keeps cleaned data
+    shards = 1 if mesh is None else mesh.size
+    needed = check_fit(shape, rank, listed, copies, dtype.itemsize, place.limit, shards)
     if mesh is None:
         readings = checked_readings(data, mask, noise, model.weights)
         summary = readings.summary()

@@ -99,8 +99,13 @@ def conclude(
     held, (last, trained) = jax.lax.stop_gradient(problem), jax.lax.stop_gradient((state, trained))
     split = draw_split(held, seed, wanted)
     loss_ratio = _loss_ratio(held, split, trained, wanted)
-    loss, excess, error = compare(held, split, last, trained)
-    diverged = (excess > _CLEARLY * error) & (loss > _DIVERGED * jnp.abs(loss - excess))
+
+    def is_worse() -> Array:
+        loss, excess, error = compare(held, split, last, trained)
+        return (excess > _CLEARLY * error) & (loss > _DIVERGED * jnp.abs(loss - excess))
+
+    # In a branch of its own, this comparison's copies of the data do not add to the first one's.
+    diverged = jax.lax.cond(wanted, is_worse, lambda: jnp.bool_(False))
     kept = replace(
         state,
         scaled_core=trained.scaled_core,

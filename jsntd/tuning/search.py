@@ -117,20 +117,25 @@ def natural_sparsity(problem: Problem, state: State) -> Array:
 def _judge(problem: Problem, split: Split, search: Search, state: State) -> tuple[Array, ...]:
     """Whether a stage's fit beats the best so far, whether that is inconclusive, and its loss."""
     problem = replace(problem, settings=search.chosen)
-    plainly = problem.with_settings(uneven=False)
-    score, plain = (compare(p, split, state, search.best) for p in (problem, plainly))
+    score = compare(problem, split, state, search.best)
+    # Only one second measure is formed, as each holds several copies of the data.
+    squares = replace(problem, noise=Gaussian())
+    second = jax.lax.cond(
+        search.phase == _EVEN,
+        lambda: compare(problem.with_settings(uneven=False), split, state, search.best),
+        lambda: compare(squares, split, state, search.best) if problem.noise.robust else score,
+    )
     # More ridge has to earn its place. Zeros in the factors need only do no harm.
     phase, harmless = search.phase, score.excess <= _SLIGHTLY * score.error
     earned = score.excess < -_SLIGHTLY * score.error
     better = jnp.where((phase == _RIDGE) | (phase == _CORE), earned, harmless)
     if problem.noise.robust:
         # Absolute loss cannot tell a hedged estimate from a confident one that is often wrong.
-        squared = compare(replace(problem, noise=Gaussian()), split, state, search.best)
-        better |= harmless & (squared.excess < -_TELLING * squared.error)
-        better &= squared.excess <= _TELLING * squared.error
+        better |= harmless & (second.excess < -_TELLING * second.error)
+        better &= second.excess <= _TELLING * second.error
     # Where slices differ in noise, weights gain by either measure. Where they differ in what the
     # rank leaves over, weights only move the error about, and each measure favours its own fit.
-    ratios = [divide(c.loss, c.loss - c.excess) for c in (score, plain)]
+    ratios = [divide(c.loss, c.loss - c.excess) for c in (score, second)]
     even = ratios[0] * ratios[1] ** _PLAIN_VOTES < 1
     inconclusive = (score.excess < _TELLING * score.error) & (
         score.error > _UNRESOLVED * jnp.abs(score.loss)
@@ -142,7 +147,7 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
         wild = search.best.inner.dispersion > _OVERDISPERSED * problem.quantum
         doubtful = inconclusive | (search.trying.ridge <= 1)
         better |= doubtful & (phase == _RIDGE) & wild & (search.best.change > _UNSETTLED)
-    better, loss = select(phase == _EVEN, (even, plain.loss), (better, score.loss))
+    better, loss = select(phase == _EVEN, (even, second.loss), (better, score.loss))
     return better, inconclusive, loss
 
 
