@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -25,6 +26,8 @@ if "XLA_FLAGS" not in os.environ:
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and starve the workers
 os.environ.setdefault("JSNTD_CACHE", str(Path(os.environ["JAX_COMPILATION_CACHE_DIR"], "programs")))
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "1")  # pytest's stacks are deep
+gc.set_threshold(50_000, 20, 20)  # tracing makes millions of objects, and few cycles
 
 
 @pytest.fixture(scope="session", autouse=True)

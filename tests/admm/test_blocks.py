@@ -55,6 +55,12 @@ def test_kronecker_solve_and_relative_change():
     assert found == pytest.approx(distance(product(*new), product(*old)), rel=1e-3)
 
 
+@pytest.mark.parametrize("size", [3, 45])
+def test_triangular_matrices_are_inverted_whole_or_in_groups_of_columns(size):
+    lower = np.tril(np.random.default_rng(0).random((2, size, size))) + 3 * np.eye(size)
+    assert distance(jax.jit(tensor.lower_inverse)(lower), np.linalg.inv(lower)) < 1e-12
+
+
 @pytest.mark.parametrize(
     ("shape", "rank", "storage"),
     [
@@ -62,6 +68,7 @@ def test_kronecker_solve_and_relative_change():
         ((9, 8, 7), (2, 3, 2), "dense"),
         ((4, 5, 3), (3, 4, 2), "dense"),
         ((4, 5, 3), (3, 4, 2), "in chunks"),
+        ((7, 5, 5), (3, 3, 3), "in chunks"),
         ((5, 4, 4, 5), (2, 1, 2, 2), "dense"),
         ((5, 4, 3, 2), (2, 3, 2, 2), "missing"),
         ((5, 4, 3), (2, 3, 2), "zero"),
@@ -108,7 +115,7 @@ def row_problems(count=200, size=5):
     return z, y, np.einsum("ima,imb->abi", z, z), np.einsum("ima,im->ai", z, y)
 
 
-@pytest.mark.parametrize("size", [5, 14])
+@pytest.mark.parametrize("size", [5, 13, 14])
 def test_rows_solve_signed_and_nonnegative_least_squares(size):
     z, y, grams, right = row_problems(size=size)
     solve = jax.jit(solve_rows)
