@@ -1,6 +1,7 @@
 """Sparse nonnegative Tucker decomposition and completion of noisy tensors, in JAX."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from jsntd import sources  # noqa: F401 (it notes the files' state before any other is read)
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from jsntd.fitting.reports import Interrupted as Interrupted
     from jsntd.fitting.result import Result as Result
     from jsntd.fitting.warning import ConvergenceWarning as ConvergenceWarning
+    from jsntd.imputer import Imputer as Imputer
     from jsntd.io.model import load as load
     from jsntd.io.reading import read as read
     from jsntd.noise import Bernoulli as Bernoulli
@@ -77,6 +79,7 @@ _HOMES = {
 _SUBMODULES = ("baselines", "datasets", "plot", "theory")
 
 __all__ = [*_HOMES]
+_HOMES["Imputer"] = "imputer"  # it needs scikit-learn, so `import *` leaves it out
 
 
 def __getattr__(name: str) -> Any:
@@ -88,4 +91,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted([*_HOMES, *_SUBMODULES])
+    return sorted([*(_HOMES if find_spec("sklearn") else __all__), *_SUBMODULES])

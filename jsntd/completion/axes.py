@@ -53,8 +53,8 @@ def _columns(survey: Survey, clock: int | None) -> int | None:
     return mode if survey.count >= _ENOUGH * shape[mode] else None
 
 
-def find_axes(survey: Survey, clock: int | None) -> Axes:
-    """The roles, from the readings. `clock` is the mode that the labels mark as time, if any."""
+def find_axes(survey: Survey, clock: int | None, known: int | None = None) -> Axes:
+    """The roles, from the readings. The labels may mark the `clock`, and variables as `known`."""
     modes = [mode for mode, length in enumerate(survey.shape) if length > 1] or [0]
     steps = {mode: survey.mean_step(mode) for mode in modes}
     smoothest = min(modes, key=steps.__getitem__) if clock is None else clock
@@ -65,5 +65,6 @@ def find_axes(survey: Survey, clock: int | None) -> Axes:
     variables: int | None = max(contrasts, key=contrasts.__getitem__)
     if max(contrasts.values()) < _OTHER_UNITS:
         variables = _columns(survey, clock) if len(survey.shape) == 2 else None
+    variables = known if known in contrasts else variables
     others = [mode for mode in modes if mode != variables]
     return Axes(min(others, key=steps.__getitem__) if clock is None else clock, variables)

@@ -3,16 +3,19 @@
 import inspect
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jsntd.completion.containers import opened
+from jsntd.completion.containers.base import hollow
 from jsntd.completion.devices import Devices
-from jsntd.completion.inputs import situate, tucker_request
-from jsntd.completion.result import Arrays, Completion
+from jsntd.completion.inputs import situate, tucker_request, unused_values, upper_bound
+from jsntd.completion.later.memory import Memory
+from jsntd.completion.result import Completion, Kept, completion
 from jsntd.completion.stages import fill
-from jsntd.data.inputs import Data, as_labelled
-from jsntd.data.labelled import wrap
+from jsntd.data.inputs import Data
 from jsntd.fitting.fit import fit
 from jsntd.fitting.model import Rank
 from jsntd.noise import Noise
@@ -22,6 +25,15 @@ from jsntd.running.mesh import placement
 from jsntd.running.progress import progress_bar
 
 _BYTES_PER_ENTRY = 130, 210  # at the peak of the filling, as measured: a tensor, and a table
+
+
+def _names_modes(given: Mapping[str, Any]) -> bool:
+    """Whether an argument speaks of a matrix's two modes or of its rows, as they were given."""
+    per_mode = any(np.shape(given[name]) == (2,) for name in ("rank", "sparsity"))
+    listed = isinstance(given["smooth"], (int, list, tuple)) and not isinstance(
+        given["smooth"], bool
+    )
+    return per_mode or listed or given["init"] is not None or given["fixed"] is not None
 
 
 def complete(
@@ -41,7 +53,8 @@ def complete(
     needs; for the best decomposition, use `fit`.
 
     Args:
-        data: a vector or anything that `fit` takes, with NaN or a mask for the gaps.
+        data: a vector, a `Series`, a `DataFrame`, a `Dataset` or anything that `fit` takes, with
+            NaN or a mask for the gaps.
         rank, noise: of the Tucker model, as in `fit`; chosen from the data by default.
         level: the probability, between 0 and 1, that an interval holds its reading.
         where: true where a gap is to be filled; it broadcasts to the data. Other gaps stay NaN.
@@ -60,7 +73,9 @@ def complete(
     bound = inspect.signature(fit).bind(data, rank, noise=noise, **fit_options)
     bound.apply_defaults()
     given = {**bound.arguments, "where": where, "max_gap": max_gap}
-    source = as_labelled(data)
+    container = opened(data, as_given=_names_modes(given))
+    source = container.source
+    given |= {name: container.placed(given[name], name) for name in ("mask", "weights", "where")}
     if traced(source.data, fit_options):
         raise ValueError("complete cannot run under jit, vmap or grad; use tune_and_solve there")
     refuse_above(
@@ -73,17 +88,10 @@ def complete(
         placement(given["mesh"], given["max_memory"]) as place,
         progress_bar(given["progress"]) as report,
     ):
-        readings, own, setting = situate(source, given, Devices(source.shape, place.mesh, report))
+        devices = Devices(source.shape, place.mesh, report)
+        readings, own, setting = situate(source, given, devices, container.variables)
         request = tucker_request(source, readings, own.observed, given, place)
-        model, filled = fill(setting, own, request, float(level))
-    for output in filled.tensors:
-        np.copyto(output, readings.values, where=readings.observed)
-    arrays = Arrays(*filled.tensors, own.gaps)
-    like: Any = data
-    values, lower, upper, gaps = (
-        like.copy(data=array) if source.from_xarray and like is not source else wrap(array, source)
-        for array in arrays
-    )
-    return Completion(
-        values, lower, upper, gaps, model, filled.error, float(level), arrays, filled.posterior
-    )
+        model, filled, posterior = fill(setting, own, request, float(level))
+    posterior = posterior._replace(bound=upper_bound(source, given))
+    memory = Memory(hollow(source), own, posterior, unused_values(readings, own))
+    return completion(Kept(container, filled, own.gaps, memory), readings, model)

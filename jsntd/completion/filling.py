@@ -1,21 +1,24 @@
 """The filling: judge the fillers on copies of the gaps, mix them, and fill with all readings."""
 
+import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jsntd.completion import learning, mixture
+from jsntd.completion.devices import Devices
+from jsntd.completion.estimates import Estimates, Filled, assembled
 from jsntd.completion.fillers.field import Field, FreeField
 from jsntd.completion.fillers.plain import Lines, Regression, Seasonal
 from jsntd.completion.holdout import LONE, Copier, halves, worth
-from jsntd.completion.intervals import Calibration, calibrate, tightened
+from jsntd.completion.intervals import Calibration, calibrate
 from jsntd.completion.mixture import Mixture, Rows, Trials
 from jsntd.completion.neighbours import clues
-from jsntd.completion.protocol import Fill, Filler, Held, Setting, View
-from jsntd.completion.variables import Variables
+from jsntd.completion.protocol import Data, Fill, Filler, Held, Setting, View
+from jsntd.completion.variables import Variables, entries_at
 
 NAMES = ("lines", "seasonal mean", "regression", "field", "free field", "Tucker")
 _ENOUGH_HELD = 1500  # independent readings
@@ -23,39 +26,22 @@ _MOST_FOLDS, _MOST_WORK = 10, 3e8  # of the field in all folds; a few seconds on
 _CHUNK = 2**16  # entries that are finished at a time
 
 
-class Data(NamedTuple):
-    """On the host: the readings, which of them to use, and the gaps to fill."""
-
-    values: np.ndarray
-    observed: np.ndarray
-    gaps: np.ndarray
-    precision: np.ndarray | None
-
-
 class Posterior(NamedTuple):
-    """All that was learned, and nothing of the data's size. `learned` is by filler."""
+    """All that was learned.
+
+    Attributes:
+        learned: by filler.
+        period: along time, in steps.
+        level, bound: of the intervals, and on the tensor.
+    """
 
     setting: Setting
     learned: dict[str, Any]
     mixture: Mixture
     calibration: Calibration
-
-
-class Filled(NamedTuple):
-    """The estimate and the two ends, which are NaN outside the gaps, and the error to expect."""
-
-    tensors: list[np.ndarray]
-    error: float
-    posterior: Posterior
-
-
-def _at(tensor: np.ndarray, flat: np.ndarray, index: tuple[np.ndarray, ...]) -> np.ndarray:
-    """The entries of a tensor that broadcasts to the data."""
-    if tensor.size == 1:
-        return np.broadcast_to(tensor.reshape(1), flat.shape)
-    if 1 not in tensor.shape and tensor.flags.c_contiguous:
-        return tensor.reshape(-1).take(flat)
-    return tensor[tuple(at if n > 1 else 0 for at, n in zip(index, tensor.shape))]
+    period: int
+    level: float
+    bound: float = np.inf
 
 
 @dataclass
@@ -63,7 +49,7 @@ class Filling:
     """One tensor on its way to being filled.
 
     Attributes:
-        fillers: by name; those of `NAMES` that apply.
+        fillers: by name; those of `NAMES` that apply. If a field is given, no other is added.
         folds: the trials so far, and in `held` the marks of their readings.
     """
 
@@ -79,17 +65,19 @@ class Filling:
         self.standard = np.where(
             self.data.observed, setting.variables.standardised(self.data.values), 0
         )
-        seasonal = Seasonal.of(setting, self._view(None))
+        seasonal: Any = self.fillers.get("seasonal mean") or Seasonal.of(setting, self._view(None))
         self.copier = Copier(self.data.observed, self.data.gaps, setting.axes, seasonal.period)
-        self.field = Field(setting, self.copier.holes, seasonal.phases())
-        own: dict[str, Filler | None] = {
-            "lines": Lines(setting),
-            "seasonal mean": seasonal,
-            "regression": Regression.of(setting),
-            "field": self.field,
-            "free field": FreeField(self.field) if self.field.thin else None,
-        }
-        self.fillers = {name: f for name, f in own.items() if f is not None} | self.fillers
+        if "field" not in self.fillers:
+            kriged = Field(setting, self.copier.holes, seasonal.phases())
+            own: dict[str, Filler | None] = {
+                "lines": Lines(setting),
+                "seasonal mean": seasonal,
+                "regression": Regression.of(setting),
+                "field": kriged,
+                "free field": FreeField(kriged) if kriged.thin else None,
+            }
+            self.fillers = {name: f for name, f in own.items() if f is not None} | self.fillers
+        self.field: Any = self.fillers["field"]
         self.batch = learning.BATCHES[setting.count > 4 * learning.BATCHES[0]]
 
     def _view(self, held: np.ndarray | None) -> View:
@@ -103,10 +91,6 @@ class Filling:
         setting, residuals, self.field.residuals = self.setting, self.field.residuals, None
         times = setting.times.astype(np.float32)
         return setting.devices.get(setting.devices.run(clues, setting.axes, view, times, residuals))
-
-    def _variables(self, flat: np.ndarray) -> tuple[tuple[np.ndarray, ...], Variables]:
-        index = np.unravel_index(flat, self.setting.shape)
-        return index, Variables(*(_at(own, flat, index) for own in self.setting.variables))
 
     def _bounded(self, fills: np.ndarray, own: Variables) -> np.ndarray:
         """Within the variable's limits, and no further from its readings than their range."""
@@ -122,11 +106,12 @@ class Filling:
         fills: dict[str, np.ndarray],
     ) -> tuple[Rows, Variables]:
         """The rows of the entries `flat`, at which the `fills` are given."""
-        (index, own), mode = self._variables(flat), self.setting.axes.variables
+        shape, mode = self.setting.shape, self.setting.axes.variables
+        index, own = np.unravel_index(flat, shape), self.setting.variables.at(flat, shape)
         stacked = np.stack([fills.get(name, np.zeros(len(flat), np.float32)) for name in NAMES])
         few = mode is not None and self.setting.shape[mode] <= mixture.MOST_VARIABLES
         rows = Rows(
-            clues=np.stack([_at(clue, flat, index) for clue in found], dtype=np.float32),
+            clues=np.stack([entries_at(clue, flat, index) for clue in found], dtype=np.float32),
             fills=self._bounded(stacked, own),
             variable=(index[mode or 0] * few).astype(np.int32),
             origin=np.where(own.least >= 0, own.centre / own.unit, 0).astype(np.float32),
@@ -174,7 +159,8 @@ class Filling:
         for held, fold in zip(self.held[folds], self.folds[folds]):
             flat = self._judged(held)
             fill = self._taken(filler(self._view(held), Held(held, self.standard)), flat)
-            fold.rows.fills[NAMES.index(name)] = self._bounded(fill, self._variables(flat)[1])
+            own = self.setting.variables.at(flat, self.setting.shape)
+            fold.rows.fills[NAMES.index(name)] = self._bounded(fill, own)
 
     def trials(self) -> Trials:
         rows, *rest = zip(*self.folds)
@@ -205,13 +191,17 @@ class Filling:
             values = self.setting.devices.get(fill.values)[self.data.gaps]
             self.settled[name] = fill._replace(values=values)
 
-    def finish(self, mixed: Mixture, level: float) -> Filled:
-        """Fill with all readings. It uses the fillers up."""
-        setting, devices, trials = self.setting, self.setting.devices, self.trials()
-        readings, unit = trials.readings, trials.unit
-        value, scale, _ = mixed.cross_fitted(devices, trials, self.batch)
-        largest = setting.variables.unit.max()  # so that no square overflows
-        calibration = calibrate(value, scale, readings, unit / largest, trials.rows.lone, level)
+    def calibrated(self, mixed: Mixture, level: float) -> tuple[Calibration, float]:
+        """The mixture's errors on the held-out readings, and their root mean square."""
+        trials, largest = self.trials(), self.setting.variables.unit.max()
+        value, scale, _ = mixed.cross_fitted(self.setting.devices, trials, self.batch)
+        unit, lone = trials.unit / largest, trials.rows.lone  # so that no square overflows
+        calibration = calibrate(value, scale, trials.readings, unit, lone, level)
+        squares = calibration.squared_error(scale * unit, lone)
+        return calibration, float(largest * math.sqrt(squares / len(scale)))
+
+    def estimates(self, mixed: Mixture) -> Iterator[Estimates]:
+        """Those in the gaps, from all readings. It uses the fillers up before it returns."""
         view = self._view(None)
         del self.standard, self.held
         for name, used in zip(NAMES, mixed.design.active):
@@ -221,36 +211,21 @@ class Filling:
         found = self._clues(view)
         fills = {name: np.asarray(fill.values) for name, fill in self.settled.items()}
         del view, self.fillers, self.field
-        outputs = [np.full(setting.shape, np.nan, self.data.values.dtype) for _ in range(3)]
-        squares, count = 0.0, 0
-        for part, flat in self._chunks():
-            lone, taken = (
-                self.copier.scattered.take(flat),
-                {k: own[part] for k, own in fills.items()},
-            )
-            rows, own = self._rows(flat, lone, found, taken)
-            estimate, size, *_ = mixed(devices, rows, self.batch)
-            ends = calibration.interval(estimate, size, lone)
-            for output, result in zip(outputs, _in_units(estimate, ends, own)):
-                output.put(flat, result)
-            size = size * (own.most > own.least) * own.unit / largest
-            squares, count = squares + calibration.squared_error(size, lone), count + len(flat)
-        if not count:
-            squares = calibration.squared_error(scale * unit / largest, trials.rows.lone)
-            count = len(scale)
+
+        def of_chunk(part: slice, flat: np.ndarray) -> Estimates:
+            lone, taken = self.copier.scattered.take(flat), {k: a[part] for k, a in fills.items()}
+            rows = self._rows(flat, lone, found, taken)[0]
+            value, scale, *_ = mixed(self.setting.devices, rows, self.batch)
+            return Estimates(flat, value, scale, lone)
+
+        return itertools.starmap(of_chunk, self._chunks())
+
+    def finish(self, mixed: Mixture, level: float) -> tuple[Filled, Posterior]:
+        """Fill with all readings."""
+        setting, (calibration, error) = self.setting, self.calibrated(mixed, level)
+        filled = assembled(self.estimates(mixed), self.data.values, setting.variables, calibration)
         learned = {name: fill.learned for name, fill in self.settled.items()}
-        error = float(largest * math.sqrt(squares / count))
-        return Filled(outputs, error, Posterior(setting, learned, mixed, calibration))
-
-
-def _in_units(value: np.ndarray, ends: np.ndarray, own: Variables) -> list[np.ndarray]:
-    """The estimate and the ends in the data's units, within each variable's limits."""
-    value, lower, upper = (
-        (own.centre + own.unit * standard).clip(own.low, own.high) for standard in (value, *ends)
-    )
-    whole = tightened(value, lower, upper)
-    lower, upper = (np.where(own.whole, new, old) for new, old in zip(whole, (lower, upper)))
-    # Nothing tells the units of a variable with no reading, so it could be any of the others.
-    unseen = own.readings == 0
-    lower, upper = np.where(unseen, own.least, lower), np.where(unseen, own.most, upper)
-    return [value, np.minimum(lower, value), np.maximum(upper.clip(max=own.high), value)]
+        # What is kept holds on to no mesh and no progress bar.
+        setting = replace(setting, devices=Devices(setting.shape))
+        posterior = Posterior(setting, learned, mixed, calibration, self.copier.period, level)
+        return filled if self.data.gaps.any() else filled._replace(error=error), posterior

@@ -11,8 +11,7 @@ from jsntd.completion import times
 from jsntd.completion.axes import Axes, find_axes
 from jsntd.completion.devices import Devices
 from jsntd.completion.fillers.tucker import Request
-from jsntd.completion.filling import Data
-from jsntd.completion.protocol import Setting
+from jsntd.completion.protocol import Data, Setting
 from jsntd.completion.survey import Survey
 from jsntd.completion.variables import describe, find_sentinels
 from jsntd.data.entries import Entries
@@ -49,7 +48,9 @@ def _scattered(entries: Entries, stored: np.ndarray, elsewhere: float) -> np.nda
     return dense
 
 
-def read_dense(source: Labelled, given: Mapping[str, Any]) -> tuple[Readings, np.ndarray | None]:
+def read_dense(
+    source: Labelled, given: Mapping[str, Any], *, may_be_empty: bool = False
+) -> tuple[Readings, np.ndarray | None]:
     """The checked readings as a dense tensor, and the weights as they were given, gaps included."""
     if not source.shape or 0 in source.shape:
         raise ValueError(f"data has shape {source.shape}; give a vector or a tensor, not empty")
@@ -64,7 +65,7 @@ def read_dense(source: Labelled, given: Mapping[str, Any]) -> tuple[Readings, np
         values = _scattered(data, readings.values, 0)
         observed = _scattered(data, readings.observed, readings.unlisted_zero)
         readings = checked_readings(values, observed, noise, weights)
-    if not readings.observed.any():
+    if not (may_be_empty or readings.observed.any()):
         raise ValueError(
             "nothing is observed: every entry is NaN or masked; mask is true if observed"
         )
@@ -78,9 +79,11 @@ def _precision(weights: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return np.where(usable, own / np.median(own[observed]), 1).astype(np.float32)
 
 
-def _without_sentinels(readings: Readings, clock: int | None) -> tuple[Survey, Axes]:
+def _without_sentinels(
+    readings: Readings, clock: int | None, variables: int | None
+) -> tuple[Survey, Axes]:
     values, observed = readings.values, readings.observed
-    axes = find_axes(survey := Survey.of(values, observed), clock)
+    axes = find_axes(survey := Survey.of(values, observed), clock, variables)
     if not (sentinels := find_sentinels(values, observed, axes)).any():
         return survey, axes
     codes = [f"{code:.10g}" for code in np.unique(values[sentinels])]
@@ -90,18 +93,39 @@ def _without_sentinels(readings: Readings, clock: int | None) -> tuple[Survey, A
         f"or read the file with missing={codes[0]}, and they will be filled too"
     )
     survey = Survey.of(values, observed & ~sentinels)
-    return survey, find_axes(survey, clock)
+    return survey, find_axes(survey, clock, variables)
+
+
+def upper_bound(source: Labelled, given: Mapping[str, Any]) -> float:
+    """That on the tensor, which may be infinite."""
+    bound = options.check_bounds(given["bounds"], max(len(source.shape), 2), float).tensor
+    return np.inf if bound is None else float(bound)
+
+
+def unused_values(readings: Readings, data: Data) -> np.ndarray:
+    """The codes, such as -9999, that were found among the readings."""
+    return np.unique(readings.values[readings.observed & ~data.observed])
+
+
+def usable_readings(table: Labelled) -> tuple[Data, np.ndarray]:
+    """The readings of a table to learn from, and the codes that were found among them."""
+    readings = read_dense(table, {"rank": "auto", "mask": None, "weights": None})[0]
+    codes = find_sentinels(readings.values, readings.observed, Axes(0, 1))
+    data = Data(readings.values, readings.observed & ~codes, ~readings.observed, None)
+    return data, unused_values(readings, data)
 
 
 def situate(
-    source: Labelled, given: Mapping[str, Any], devices: Devices
+    source: Labelled, given: Mapping[str, Any], devices: Devices, known: int | None = None
 ) -> tuple[Readings, Data, Setting]:
-    """The readings as they were given, those to fill from, and what is known about them."""
+    """The readings as they were given, those to fill from, and what is known about them.
+
+    `known` is the mode of the variables, if the container tells it.
+    """
     readings, weights = read_dense(source, given)
     gaps = times.gaps_to_fill(source, readings.observed, given["where"], given["max_gap"])
-    bound = options.check_bounds(given["bounds"], max(len(source.shape), 2), float).tensor
-    survey, axes = _without_sentinels(readings, times.clock_mode(source))
-    variables = describe(survey, axes, np.inf if bound is None else float(bound))
+    survey, axes = _without_sentinels(readings, times.clock_mode(source), known)
+    variables = describe(survey, axes, upper_bound(source, given))
     if survey.count < _FEW:
         warn(
             f"with only {survey.count} readings, held_out_error and the intervals rest on a few "

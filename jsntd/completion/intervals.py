@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 _PER_BAND, _BANDS = 400, 8  # entries that a band needs for steady tails, and the most bands
+_SCORES = np.arange(0.25, 3.8, 0.25)  # of a standard normal, at which quantiles are kept for draws
 _PER_KIND = 100  # entries, for a kind of gap to have quantiles of its own
 
 
@@ -31,6 +32,12 @@ def _ends(ratios: np.ndarray, level: float) -> np.ndarray:
     return np.array([min(ends[0], 0), max(ends[1], 0)])
 
 
+def _quantiles(ratios: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """`_ends` at minus and plus each of the rising normal `scores`, in order."""
+    low, high = np.transpose([_ends(ratios, 2 * NormalDist().cdf(z) - 1) for z in scores])
+    return np.append(np.minimum.accumulate(low)[::-1], np.maximum.accumulate(high))
+
+
 class _Errors(NamedTuple):
     """The errors in units of their predicted size.
 
@@ -39,12 +46,15 @@ class _Errors(NamedTuple):
         ends: (bands, 2): the quantiles in each.
         sizes: the edges of bands of predicted errors, in the data's units.
         squares: the mean squared error over the predicted one's square, in each of those.
+        scores, table: normal scores, and (bands, scores) the quantiles that go with them.
     """
 
     levels: np.ndarray
     ends: np.ndarray
     sizes: np.ndarray
     squares: np.ndarray
+    scores: np.ndarray
+    table: np.ndarray
 
     @classmethod
     def of(
@@ -63,7 +73,16 @@ class _Errors(NamedTuple):
         )
         ends = np.array([_ends(ratios[band == k], level) for k in range(len(levels) + 1)])
         squares = np.bincount(stratum, (ratios * size) ** 2) / np.bincount(stratum, size**2)
-        return cls(levels, ends, sizes, squares)
+        upper = np.unique(np.append(_SCORES, NormalDist().inv_cdf((1 + level) / 2)))
+        table = np.array([_quantiles(ratios[band == k], upper) for k in range(len(levels) + 1)])
+        return cls(levels, ends, sizes, squares, np.append(-upper[::-1], upper), table)
+
+    def quantile(self, value: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """The error that is as far out among its like as a standard normal `score`."""
+        place = np.interp(score, self.scores, np.arange(len(self.scores)))
+        band, left = np.searchsorted(self.levels, value, "right"), place.astype(int)
+        low, high = (self.table[band, at.clip(max=len(self.scores) - 1)] for at in (left, left + 1))
+        return low + (place - left) * (high - low)
 
     def interval(self, value: np.ndarray, scale: np.ndarray) -> list[np.ndarray]:
         band = np.searchsorted(self.levels, value, "right")
@@ -82,6 +101,9 @@ class Calibration(NamedTuple):
 
     def interval(self, value: np.ndarray, scale: np.ndarray, lone: np.ndarray) -> np.ndarray:
         return np.where(lone, self.lone.interval(value, scale), self.joined.interval(value, scale))
+
+    def quantile(self, value: np.ndarray, score: np.ndarray, lone: np.ndarray) -> np.ndarray:
+        return np.where(lone, self.lone.quantile(value, score), self.joined.quantile(value, score))
 
     def squared_error(self, size: np.ndarray, lone: np.ndarray) -> float:
         return self.lone.squared_error(size[lone]) + self.joined.squared_error(size[~lone])

@@ -35,6 +35,15 @@ class Setting:
         return self.devices.shape
 
 
+class Data(NamedTuple):
+    """On the host: the readings, which of them to use, and the gaps to fill."""
+
+    values: np.ndarray
+    observed: np.ndarray
+    gaps: np.ndarray
+    precision: np.ndarray | None
+
+
 class View(NamedTuple):
     """The data as a filler may see it, on the devices.
 
@@ -48,6 +57,12 @@ class View(NamedTuple):
     seen: Array
     wanted: Array
     precision: Array | None
+
+
+def view_of(setting: Setting, data: Data) -> View:
+    """The view of all readings."""
+    values = np.where(data.observed, setting.variables.standardised(data.values), 0)
+    return View(*(own if own is None else setting.devices.put(own) for own in (values, *data[1:])))
 
 
 class Held(NamedTuple):

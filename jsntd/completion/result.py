@@ -1,12 +1,21 @@
 """What `complete` returns."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jsntd.completion.filling import Posterior
+from jsntd.completion.containers.base import Container, hollow
+from jsntd.completion.draws import Errors, draw
+from jsntd.completion.estimates import Filled
+from jsntd.completion.later.memory import Memory
+from jsntd.data.inputs import Data
+from jsntd.data.readings import Readings
+from jsntd.fitting import options
 from jsntd.fitting.result import Result
+from jsntd.running.memory import memory_limit, refuse_above
+from jsntd.running.mesh import no_ambient_mesh
 
 
 class Arrays(NamedTuple):
@@ -16,6 +25,16 @@ class Arrays(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     filled: np.ndarray
+
+
+class Kept(NamedTuple):
+    """What draws and later fills need. `errors` is None for the `memory`'s own data."""
+
+    container: Container
+    filled: Filled
+    gaps: np.ndarray
+    memory: Memory
+    errors: Errors | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +49,7 @@ class Completion:
         held_out_error: the root mean square error to expect in those, in the data's units, from
             readings that were hidden in copies of the gaps.
         level: the probability that an interval is meant to have.
-        arrays: the first four as plain arrays, whatever the container.
+        arrays: the first four as plain arrays; of a frame, those of its columns of numbers.
     """
 
     values: Any
@@ -41,10 +60,59 @@ class Completion:
     held_out_error: float
     level: float
     arrays: Arrays
-    _posterior: Posterior | None = None
+    _kept: Kept | None = None
+
+    def _own(self) -> Kept:
+        if self._kept is None:
+            raise ValueError("this Completion was put together by hand; use one from complete")
+        return self._kept
+
+    def sample(self, n: int, seed: options.Seed = 0) -> Any:
+        """Draw `n` whole completions, for multiple imputation or the uncertainty of a total.
+
+        Readings are kept. The gaps are drawn jointly, each with the distribution behind its
+        interval. The draws lie along a new first axis, which xarray calls "draw"; for pandas
+        they come as a list.
+        """
+        (container, filled, gaps, memory, errors), n = self._own(), options.check_count("n", n)
+        needed = n * (filled.tensors[0].nbytes + 4 * np.count_nonzero(gaps))
+        refuse_above(memory_limit(None, on_device=False), needed, f"{n} draws", "take fewer")
+        rng = np.random.default_rng([int(options.seed_bits(seed)), 3])
+        with no_ambient_mesh():
+            return container.stacked(draw(filled, gaps, errors or memory.errors(), n, rng), gaps)
+
+    def fill(
+        self, new_data: Data, mode: int | str = 0, *, where: Any = None, max_gap: Any = None
+    ) -> "Completion":
+        """Fill later rows or new samples from what was learned, with no new fit.
+
+        `new_data` has the first data's shape and labels, but for any length along `mode`. Rows of
+        a table in no order are each filled alone. Other slices are taken to come after the ones
+        before them, which for this result are its own. `where` and `max_gap` are as in
+        `complete`, and the result has the same `model`.
+        """
+        with no_ambient_mesh():
+            later = self._own().memory.fill(new_data, mode, where, max_gap)
+        filled = later.filled
+        if math.isnan(filled.error):
+            filled = filled._replace(error=self.held_out_error)
+        kept = Kept(later.container, filled, later.gaps, later.memory, later.errors)
+        return completion(kept, later.readings, self.model)
 
     def __repr__(self) -> str:
         return (
             f"Completion(shape={self.arrays.values.shape}, rank={self.model.rank}, "
             f"{100 * self.level:g}% intervals, held_out_error={self.held_out_error:.3g})"
         )
+
+
+def completion(kept: Kept, readings: Readings, model: Result) -> Completion:
+    """The result, with the readings put back among the fills."""
+    container, filled, gaps = kept[:3]
+    for tensor in filled.tensors:
+        np.copyto(tensor, readings.values, where=readings.observed)
+    container.source = hollow(container.source)
+    values, lower, upper = (container.wrapped(tensor, gaps) for tensor in filled.tensors)
+    arrays = Arrays(*map(container.plain, (*filled.tensors, gaps)))
+    marks, level = container.wrapped(gaps, None), kept.memory.posterior.level
+    return Completion(values, lower, upper, marks, model, filled.error, level, arrays, kept)

@@ -1,10 +1,11 @@
 """The order of the work, and how much of it goes into the Tucker model."""
 
+from jsntd.completion.estimates import Filled
 from jsntd.completion.fillers.tucker import BriefTucker, Request, TunedTucker
-from jsntd.completion.filling import NAMES, Data, Filled, Filling
+from jsntd.completion.filling import NAMES, Filling, Posterior
 from jsntd.completion.learning import Score
 from jsntd.completion.mixture import Mixture
-from jsntd.completion.protocol import Setting
+from jsntd.completion.protocol import Data, Setting
 from jsntd.fitting.reports import Interrupted
 from jsntd.fitting.result import Result
 from jsntd.fitting.warning import deferred_warnings
@@ -76,8 +77,10 @@ def _unsteered(filling: Filling, request: Request, brief: BriefTucker) -> tuple[
     return brief.model, mixed
 
 
-def fill(setting: Setting, data: Data, request: Request, level: float) -> tuple[Result, Filled]:
-    """The Tucker model and the filling."""
+def fill(
+    setting: Setting, data: Data, request: Request, level: float
+) -> tuple[Result, Filled, Posterior]:
+    """The Tucker model, the filling, and what that learned."""
     if request.steered:
         request.check()
         model, mixed = _steered(filling := Filling(setting, data), request)
@@ -92,6 +95,6 @@ def fill(setting: Setting, data: Data, request: Request, level: float) -> tuple[
             raise
         del brief
     try:
-        return model, filling.finish(mixed, level)
+        return model, *filling.finish(mixed, level)
     except KeyboardInterrupt:
         raise Interrupted(model) from None

@@ -60,10 +60,21 @@ def usual_step(places: np.ndarray) -> float:
     return float(np.quantile(steps, 0.25, method="lower")) if len(steps) else 1.0
 
 
-def in_steps(places: np.ndarray) -> np.ndarray:
-    """Places in usual steps, from 0 up."""
-    steps = np.diff(places) / usual_step(places)
+def in_steps(places: np.ndarray, step: float | None = None) -> np.ndarray:
+    """Places in usual steps, from 0 up, whichever way they run."""
+    steps = np.abs(np.diff(places)) / (step or usual_step(places))
     return np.append(0, np.where(np.abs(steps - 1) < _JITTER, 1, steps).cumsum())
+
+
+def in_steps_of(first: Labelled, source: Labelled, mode: int) -> np.ndarray | None:
+    """The times of `source` along a mode in the usual steps of `first`, if both have times."""
+    known, own = _stamps(first, mode), _stamps(source, mode)
+    if known is None or own is None or not known.dtype.kind == own.dtype.kind in "Mm":
+        return None
+    places = coordinates(first, mode)
+    origin = (own.min() - known.min()).astype("m8[us]") / _SECOND
+    step = usual_step(places) * (-1 if places[-1] < places[0] else 1)
+    return (origin + coordinates(source, mode)) / step
 
 
 def _seconds(duration: object) -> float | None:
@@ -109,7 +120,7 @@ def _short(source: Labelled, observed: np.ndarray, max_gap: object) -> np.ndarra
             f"max_gap is {max_gap!r}; give a whole number of steps from 0 up, or a duration such "
             "as '6h' or a timedelta"
         )
-    step = usual_step(places)
+    step, places = usual_step(places), np.append(0, np.abs(np.diff(places)).cumsum())
     places = np.concatenate([[places[0] - step], places, [places[-1] + step]])
     before, after = _run_ends(observed, mode)
     return places[after + 1] - places[before + 1] - step <= limit * (1 + 1e-9)

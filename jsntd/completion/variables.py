@@ -13,6 +13,15 @@ _FAR_ALONE = 100.0  # ranges of the rest, for a value that occurs once
 _KINDS_OF_CODE = 4  # the most rounds of looking for a further one
 
 
+def entries_at(tensor: np.ndarray, flat: np.ndarray, index: tuple[np.ndarray, ...]) -> np.ndarray:
+    """The entries of a tensor that broadcasts to the data."""
+    if tensor.size == 1:
+        return np.broadcast_to(tensor.reshape(1), flat.shape)
+    if 1 not in tensor.shape and tensor.flags.c_contiguous:
+        return tensor.reshape(-1).take(flat)
+    return tensor[tuple(at if n > 1 else 0 for at, n in zip(index, tensor.shape))]
+
+
 class Variables(NamedTuple):
     """Arrays that broadcast to the data, with one item for each variable.
 
@@ -38,6 +47,34 @@ class Variables(NamedTuple):
     def standardised(self, values: np.ndarray) -> np.ndarray:
         """In float32. The centre goes first, so that a large one costs no digits."""
         return ((values - self.centre) / self.unit).astype(np.float32)
+
+    def in_units(self, standard: np.ndarray) -> np.ndarray:
+        """The inverse of `standardised`, within the limits."""
+        return (self.centre + self.unit * standard).clip(self.low, self.high)
+
+    def at(self, flat: np.ndarray, shape: tuple[int, ...]) -> "Variables":
+        """One item for each of those entries of a tensor."""
+        index = np.unravel_index(flat, shape)
+        return Variables(*(entries_at(own, flat, index) for own in self))
+
+    def widened(self, later: "Variables") -> "Variables":
+        """With ranges and limits that also hold the readings of `later`."""
+        seen = later.readings > 0
+        least = np.where(seen, np.minimum(self.least, later.least), self.least)
+        most = np.where(seen, np.maximum(self.most, later.most), self.most)
+        return self._replace(
+            least=least,
+            most=most,
+            low=np.where(least < self.low, later.low, self.low),
+            high=np.where(most > self.high, later.high, self.high),
+        )
+
+    def overlaid(self, mode: int, part: slice, other: "Variables", start: int) -> "Variables":
+        """With a `part` of the variables along their mode taken from `other`, from `start` on."""
+        found = Variables(*(np.array(own) for own in self))
+        for own, new in zip(found, other):
+            own.swapaxes(0, mode)[part] = new.swapaxes(0, mode)[start:][: part.stop - part.start]
+        return found
 
 
 class _Moments(NamedTuple):

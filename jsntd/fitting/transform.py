@@ -9,7 +9,7 @@ from jsntd.admm.new_rows import NewRows
 from jsntd.admm.state import Status
 from jsntd.data.entries import Entries
 from jsntd.data.inputs import Data, aligned, as_labelled, working_dtype
-from jsntd.data.labelled import check_same_labels, wrap_factor
+from jsntd.data.labelled import Labelled, check_same_labels, wrap_factor
 from jsntd.data.readings import checked_readings
 from jsntd.fitting.decomposition import Decomposition
 from jsntd.fitting.model import Model, build_problem
@@ -25,8 +25,9 @@ _TOL = 1e-4
 _ROUGH_STEPS = 10  # of least squares, which bring the weights near enough for the likelihood
 
 
-def _mode_number(result: Decomposition, mode: int | str) -> int:
-    order = len(result.rank)
+def mode_number(result: Decomposition | Labelled, mode: int | str) -> int:
+    """The number from 0 of a mode that is given by its name or number."""
+    order = len(result.shape)
     if isinstance(mode, str) and mode in (result.dims or ()):
         return (result.dims or ()).index(mode)
     if isinstance(mode, str) or not -order <= mode < order:
@@ -55,7 +56,7 @@ def _updates(result: Decomposition, mode: int, shape: tuple[int, ...]) -> NewRow
 
 def transform(result: Decomposition, new_data: Data, mode: int | str, mask: Any) -> Any:
     """See `Result.transform`."""
-    source, mode = as_labelled(new_data), _mode_number(result, mode)
+    source, mode = as_labelled(new_data), mode_number(result, mode)
     if result._unconstrained:
         raise ValueError(
             "transform needs nonnegative blocks; fit with the default method, not Paper"

@@ -69,12 +69,15 @@ def _time_places(times: np.ndarray, most: float) -> np.ndarray:
     return places
 
 
-def make_grid(setting: Setting, phases: np.ndarray) -> Grid:
+def make_grid(setting: Setting, phases: np.ndarray, steps: int | None = None) -> Grid:
+    """The grid of the data; with so many `steps` along time, if those are given."""
     shape, axes, variables = setting.shape, setting.axes, setting.variables
     places = [np.arange(length, dtype=np.int32) for length in shape]
     growth = max(_GROWTH, _FREE / np.prod(shape, dtype=float))
-    places[axes.time] = _time_places(setting.times, growth * shape[axes.time])
+    most = growth * shape[axes.time] if steps is None else steps - 1
+    places[axes.time] = _time_places(setting.times, most)
     lengths = [int(own.max()) + 1 for own in places]
+    lengths[axes.time] = steps or lengths[axes.time]
     lengths = [n if n <= LONGEST_MATRIX else fast_length(n, BAND) for n in lengths]
     sources = [np.full(length, -1, np.int32) for length in lengths]
     for own, source in zip(places, sources):
@@ -120,7 +123,8 @@ def _onto(grid: Grid, tensor: Array, elsewhere: float) -> Array:
     return tensor.transpose(grid.order)
 
 
-def _back(grid: Grid, tensor: Array) -> Array:
+def from_grid(grid: Grid, tensor: Array) -> Array:
+    """The entries at the data's own places."""
     tensor = tensor.transpose(np.argsort(grid.order).tolist())
     for mode, places in enumerate(grid.places):
         tensor = tensor if places is None else jnp.take(tensor, places, mode, mode="clip")
@@ -171,5 +175,5 @@ def off_grid(
     mean, transform = evidence.values + evidence.softness * solution, system.transform
     residuals = transform.synthesise(system.precision * transform.analyse(mean))
     residuals /= transform.diagonal(system.precision)
-    estimate = _from_box_cox(grid, (_back(grid, mean) + cycle) * scaling.spread + scaling.mean)
-    return estimate, _back(grid, residuals)
+    estimate = _from_box_cox(grid, (from_grid(grid, mean) + cycle) * scaling.spread + scaling.mean)
+    return estimate, from_grid(grid, residuals)

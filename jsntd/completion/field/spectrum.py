@@ -49,6 +49,12 @@ class Probe(NamedTuple):
     evidence: Evidence
 
 
+def reading_of(system: System, softness: Array, white: Array, extra: Array) -> Array:
+    """The field of standardised coefficients `white`, with `extra` noise at its soft readings."""
+    spread = jnp.where(softness < 1, softness * jnp.sqrt(system.noise / (1 - softness**2)), 0)
+    return system.transform.synthesise(white * jax.lax.rsqrt(system.precision)) + spread * extra
+
+
 def assemble(
     transform: Transform, spectrum: Spectrum, evidence: Evidence, signs: Array
 ) -> tuple[System, Probe]:
@@ -62,9 +68,8 @@ def assemble(
     holes = each_mode(spectrum.posterior, spectrum.hats) + jnp.log(total)
     blend = jnp.where(jnp.isnan(holes), 0, _HOLE_SHARE * (holes - scattered))
     system = System(transform, 1 / total, jnp.exp(scattered + blend), spectrum.noise)
-    white, soft = transform.analyse(signs.astype(np.float32)), evidence.softness
-    extra = jnp.where(soft < 1, soft * jnp.sqrt(spectrum.noise / (1 - soft**2)), 0)
-    drawn = transform.synthesise(jnp.sqrt(total) * white) + extra * jnp.roll(signs, 1, -1)
+    white = transform.analyse(signs.astype(np.float32))
+    drawn = reading_of(system, evidence.softness, white, jnp.roll(signs, 1, -1))
     return system, Probe(white, evidence._replace(values=drawn))
 
 

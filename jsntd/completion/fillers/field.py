@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jsntd.completion.field import kriging, model, spectrum
-from jsntd.completion.field.grid import Scaling, make_grid, off_grid, onto_grid
+from jsntd.completion.field.grid import Grid, Scaling, make_grid, off_grid, onto_grid
 from jsntd.completion.protocol import Fill, Held, Setting, View
 from jsntd.fitting.warning import ConvergenceWarning, warn
 
@@ -27,14 +27,36 @@ class _Tolerance(NamedTuple):
 
 
 _LEARNING = _Tolerance(1e-3, 1e-3, 60)  # each round goes on from the last, so it can stop early
-_JUDGING, _FINAL = _Tolerance(1e-4, 3e-4, 2000), _Tolerance(1e-5, 1e-4, 2000)
+JUDGING, _FINAL = _Tolerance(1e-4, 3e-4, 2000), _Tolerance(1e-5, 1e-4, 2000)
 
 
 class Posterior(NamedTuple):
-    """What the field has learned, from which it can be drawn or applied to other slices."""
+    """The field's parameters."""
 
     model: model.Model
     scaling: Scaling
+
+
+class Learned(NamedTuple):
+    """What the field has learned, from which it can be drawn or applied to other slices.
+
+    Attributes:
+        order: the data's modes in the model's order.
+        error: the probe's squared error.
+    """
+
+    model: model.Model
+    scaling: Scaling
+    order: tuple[int, ...]
+    error: float
+
+
+def stopping_rule(
+    setting: Setting, grid: Grid, tolerance: _Tolerance, error: float
+) -> kriging.Rule:
+    unknowns = min(setting.count, max(math.prod(grid.shape) - setting.count, setting.count // 10))
+    limits = np.float32(tolerance.energy * unknowns), np.float32(tolerance.move * error)
+    return kriging.Rule(*limits, np.int32(tolerance.steps))  # type: ignore[arg-type]
 
 
 class _Progress(NamedTuple):
@@ -74,12 +96,6 @@ class Field:
         self.solutions: list[Array] = []
         self.work = 0
 
-    def _rule(self, tolerance: _Tolerance, error: float) -> kriging.Rule:
-        count = self.setting.count
-        unknowns = min(count, max(math.prod(self.grid.shape) - count, count // 10))
-        limits = np.float32(tolerance.energy * unknowns), np.float32(tolerance.move * error)
-        return kriging.Rule(*limits, np.int32(tolerance.steps))  # type: ignore[arg-type]
-
     def _round(
         self,
         evidence: kriging.Evidence,
@@ -91,7 +107,10 @@ class Field:
         devices, field = self.setting.devices, last.posterior.model
         run, transform = devices.run, field.transform()
         system, probe = run(spectrum.assemble, transform, field.spectrum, evidence, self.signs)
-        rule, both = self._rule(_LEARNING, last.error), (evidence, probe.evidence)
+        rule, both = (
+            stopping_rule(self.setting, self.grid, _LEARNING, last.error),
+            (evidence, probe.evidence),
+        )
         if not last.rounds:
             self.solutions = [run(spectrum.unsolved, own) for own in both]
         for k, own in enumerate(both):
@@ -145,9 +164,9 @@ class Field:
                 last = self._round(evidence, last, modes, "local term")
         else:
             last = self._learned(evidence, last, modes, _FEWEST_ROUNDS - (last.rounds > 0))
-        field, tolerance = last.posterior.model, _FINAL if final else _JUDGING
+        field, tolerance = last.posterior.model, _FINAL if final else JUDGING
         system = run(spectrum.assemble, field.transform(), field.spectrum, evidence, self.signs)[0]
-        rule = self._rule(tolerance, last.error)
+        rule = stopping_rule(self.setting, self.grid, tolerance, last.error)
         self.solutions[0], steps = run(kriging.solve, system, evidence, self.solutions[0], rule)
         if final and int(steps) == tolerance.steps:
             warn(
@@ -158,7 +177,7 @@ class Field:
         values, residuals = run(
             off_grid, self.grid, scaling, cycle, system, evidence, self.solutions[0]
         )
-        return Fill(values, last.posterior), residuals, last
+        return Fill(values, Learned(*last.posterior, self.grid.order, last.error)), residuals, last
 
     def __call__(self, view: View, held: Held | None) -> Fill:
         # Each fold starts afresh: a spectrum that has seen the held-out readings flatters itself.

@@ -1,0 +1,136 @@
+"""The fillers with what they have learned held, for other slices along one mode."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jax import Array
+
+from jsntd.completion.field import kriging, spectrum
+from jsntd.completion.field.cosines import cosine_matrix
+from jsntd.completion.field.errors import FieldErrors
+from jsntd.completion.field.grid import Scaling, make_grid, off_grid, onto_grid
+from jsntd.completion.fillers.field import JUDGING, Learned, stopping_rule
+from jsntd.completion.gaussian import conditional
+from jsntd.completion.protocol import Fill, Held, Setting, View
+from jsntd.fitting.result import Result
+from jsntd.tensor import multiply_out
+
+
+def is_stationary(learned: Learned, mode: int) -> bool:
+    """Whether a field has cosines along a mode, and so knows no slice of it from another."""
+    basis = learned.model.bases[learned.order.index(mode)]
+    return basis is None or np.array_equal(basis, cosine_matrix(len(basis)))
+
+
+class HeldField:
+    """The field on a grid of the learned shape, made stationary along `mode` if that is given."""
+
+    work = 0
+
+    def __init__(
+        self, setting: Setting, learned: Learned, phases: np.ndarray, mode: int | None = None
+    ) -> None:
+        self.setting, self.learned, self.mode = setting, learned, mode
+        steps = learned.model.spectrum.terms[learned.order.index(setting.axes.time)]
+        self.grid = make_grid(setting, phases, len(steps))
+        self.rule = stopping_rule(setting, self.grid, JUDGING, learned.error)
+        self.residuals: Array | None = None
+        self.solutions: list[Array] = []
+
+    def _system(self, evidence: kriging.Evidence) -> kriging.System:
+        devices, field = self.setting.devices, self.learned.model
+        signs = np.zeros(self.grid.shape, np.int8)
+        system = devices.run(spectrum.assemble, field.transform(), field.spectrum, evidence, signs)[
+            0
+        ]
+        if self.mode is None or is_stationary(self.learned, self.mode):
+            return system
+        axis, bases = self.grid.order.index(self.mode), list(field.bases)
+        bases[axis] = cosines = cosine_matrix(self.grid.shape[axis])
+        shares = (cosines.T @ field.bases[axis]) ** 2
+
+        def in_cosines(variances: Array) -> np.ndarray:
+            return np.moveaxis(np.tensordot(shares, devices.get(variances), (1, axis)), 0, axis)
+
+        return system._replace(
+            transform=field._replace(bases=tuple(bases)).transform(),
+            precision=1 / in_cosines(1 / devices.get(system.precision)),  # type: ignore[arg-type]
+            preconditioner=in_cosines(system.preconditioner),  # type: ignore[arg-type]
+        )
+
+    def _evidence(self, view: View) -> tuple[kriging.Evidence, Scaling, Array]:
+        known = self.learned.scaling
+        if self.mode is not None and self.mode == self.setting.axes.variables:
+            known = Scaling(0 * known.mean, 0 * known.spread)
+        return self.setting.devices.run(onto_grid, self.grid, view, known)
+
+    def errors(self, view: View) -> FieldErrors:
+        """Draws of the errors in the view's gaps."""
+        evidence = self._evidence(view)[0]
+        system = self._system(evidence)
+        return FieldErrors(self.setting.devices, self.grid, system, evidence, self.rule)
+
+    def __call__(self, view: View, held: Held | None) -> Fill:
+        run, (evidence, scaling, cycle) = self.setting.devices.run, self._evidence(view)
+        system, start = self._system(evidence), run(spectrum.unsolved, evidence)
+        solution = run(kriging.solve, system, evidence, start, self.rule)[0]
+        values, self.residuals = run(
+            off_grid, self.grid, scaling, cycle, system, evidence, solution
+        )
+        return Fill(values, self.learned)
+
+
+def _slices(tensor: Array | np.ndarray, mode: int) -> np.ndarray:
+    return np.moveaxis(np.asarray(tensor), mode, 0).reshape(tensor.shape[mode], -1)
+
+
+def _tensor(slices: np.ndarray, mode: int, shape: tuple[int, ...]) -> Array:
+    moved = slices.reshape(shape[mode], *shape[:mode], *shape[mode + 1 :])
+    return np.ascontiguousarray(np.moveaxis(moved, 0, mode), np.float32)  # type: ignore[return-value]
+
+
+@dataclass(frozen=True)
+class HeldRegression:
+    """Across the slices of the mode `columns`, with their learned mean and precision."""
+
+    columns: int
+    mean: np.ndarray
+    precision: np.ndarray
+
+    def __call__(self, view: View, held: Held | None) -> Fill:
+        values, seen, wanted = (_slices(own, self.columns).T for own in view[:3])
+        rows, found = wanted.any(1), np.zeros(values.shape)
+        centred = values[rows] - self.mean
+        found[rows] = self.mean + conditional(self.precision, centred, seen[rows])[0]
+        return Fill(_tensor(found.T, self.columns, view.values.shape))
+
+
+class HeldTucker:
+    """Each slice's row is its posterior mean, with the spread of the model's rows as its prior."""
+
+    def __init__(self, setting: Setting, model: Result, mode: int, first: View) -> None:
+        """`first` is the view from which the model was learned, in the same `setting`."""
+        factors = [matrix.astype(float) for matrix in model.matrices]
+        rows, factors[mode] = factors[mode], np.eye(factors[mode].shape[1])
+        design = _slices(multiply_out(model.core.astype(float), factors), mode)  # type: ignore[arg-type]
+        _, spreads, axes = np.linalg.svd((rows - rows.mean(0)) / np.sqrt(len(rows)), False)
+        self.mean, self.design = rows.mean(0) @ design, spreads[:, None] * axes @ design
+        self.setting, self.mode = setting, mode
+        centre, unit = self._units()
+        residuals = _slices(first.values, mode) - (rows @ design - centre) / unit
+        self.variance = np.mean(residuals[_slices(first.seen, mode)] ** 2) + 1e-12
+
+    def _units(self) -> list[np.ndarray]:
+        own, shape = self.setting.variables, self.setting.shape
+        return [_slices(np.broadcast_to(a, shape), self.mode) for a in (own.centre, own.unit)]
+
+    def __call__(self, view: View, held: Held | None) -> Fill:
+        (centre, unit), prior = self._units(), self.variance * np.eye(len(self.design))
+        values, seen, wanted = (_slices(own, self.mode) for own in view[:3])
+        found = (self.mean - centre) / unit
+        for at in np.flatnonzero(wanted.any(1)):
+            design = self.design / unit[at]
+            known = design * seen[at]
+            row = np.linalg.solve(known @ design.T + prior, known @ (values[at] - found[at]))
+            found[at] += row @ design
+        return Fill(_tensor(found, self.mode, self.setting.shape))

@@ -1,0 +1,1 @@
+"""Filling new slices from what a filling has learned: each alone, or beside their neighbours."""
