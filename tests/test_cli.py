@@ -324,7 +324,7 @@ class Garbage:
 jsntd.fit = lambda *_, **__: (bool(Garbage()), time.sleep(240))
 """
 WHILE_WRITING = """
-from jsntd.io import export
+from jsntd.io.writing import export
 export._WRITERS[".npy"] = lambda *_: wait()
 jsntd.fit = lambda *_, **__: jsntd.load("saved.npz")
 """

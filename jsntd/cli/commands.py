@@ -1,4 +1,4 @@
-"""The subcommands: info, complete, fit, rank and show."""
+"""The subcommands: info, fill, complete, fit, rank and show."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,6 +6,7 @@ import click
 
 import jsntd as library
 from jsntd.cli import flags, stopping, summaries
+from jsntd.cli.filling import fill
 from jsntd.cli.outputs import Outputs
 from jsntd.data.labelled import Labelled
 from jsntd.io.packed import discard_copies
@@ -30,11 +31,15 @@ def jsntd() -> None:
     of images or matrices.
 
     \b
+      jsntd fill sensors.csv filled.csv
       jsntd info data.mat
       jsntd complete data.mat --out filled.csv --intervals
       jsntd fit data.mat --rank 5,5,5 --out model.npz
       jsntd show model.npz --plot model.png
     """
+
+
+jsntd.add_command(fill)
 
 
 @jsntd.command()

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import click
@@ -65,6 +65,12 @@ def _bytes(text: str) -> float:
     return _positive(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ")
 
 
+def _gap(text: str) -> int | str:
+    if not (found := re.fullmatch(r"\d+|(\d+(?:\.\d+)?) ?(s|min|h|d|w)", text)):
+        raise ValueError(text)
+    return found[1] + found[2] if found[2] else int(text)
+
+
 def _per_mode(parse: Callable[[str], Any]) -> Callable[[str], Any]:
     def each(text: str) -> Any:
         values = tuple(map(parse, re.split(r"[,x]", text.strip("()[]"))))
@@ -86,6 +92,7 @@ RANK = Parsed("rank", _or_auto(_per_mode(_count)), f"auto, {_RANKS}")
 MAX_RANK = Parsed("rank", _per_mode(_count), _RANKS)
 RIDGE = Parsed("number", _or_auto(_number), "auto or a number from 0 up")
 SPARSITY = Parsed("numbers", _or_auto(_per_mode(_number)), "auto, a number from 0 up, or a list")
+GAP = Parsed("length", _gap, "a number of steps, or a duration in s, min, h, d or w, such as 6h")
 SIZE = Parsed("size", _bytes, "a size such as 4GB, or a number of bytes")
 NOISE = click.option(
     "--noise", type=NoiseName(), help="A likelihood, such as laplace or poisson, or auto; gaussian."
@@ -108,12 +115,22 @@ _READING = {
 }
 
 
-def reading(command: Callable[..., Any]) -> Any:
-    """Give a command the options of `read`, which checks them itself."""
-    for name, (metavar, text) in reversed(_READING.items()):
-        switch = "--" + name.replace("_", "-") if metavar else f"--{name}/--no-{name}"
-        command = click.option(switch, metavar=metavar, default=None, help=text)(command)
-    return command
+def some_reading(
+    names: Sequence[str], texts: Mapping[str, tuple[str, str]]
+) -> Callable[[Callable[..., Any]], Any]:
+    """Give a command those options of `read`, which checks them itself, some with other `texts`."""
+
+    def add(command: Callable[..., Any]) -> Any:
+        for name in reversed(names):
+            metavar, text = texts.get(name, _READING[name])
+            switch = "--" + name.replace("_", "-") if metavar else f"--{name}/--no-{name}"
+            command = click.option(switch, metavar=metavar, default=None, help=text)(command)
+        return command
+
+    return add
+
+
+reading = some_reading([*_READING], {})
 
 
 def split(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

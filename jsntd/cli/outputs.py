@@ -17,9 +17,11 @@ from jsntd.atomic import check_writable, replacing
 from jsntd.cli import stopping
 from jsntd.data.labelled import Labelled
 from jsntd.extras import require
-from jsntd.io import export, folders, images
-from jsntd.io.cells import files_in
+from jsntd.io import folders
 from jsntd.io.guards import spell
+from jsntd.io.images import pictures
+from jsntd.io.listing import files_in
+from jsntd.io.writing import export
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +39,7 @@ _SUFFIXES = {
 _PEAK = {"reconstructed": 16, "completed": 27}
 
 
-def _same(first: str, second: str) -> bool:
+def same_file(first: str, second: str) -> bool:
     one, other = (os.path.realpath(os.path.expanduser(path)) for path in (first, second))
     with contextlib.suppress(OSError):
         return os.path.samefile(one, other)
@@ -76,21 +78,21 @@ class Outputs:
         for kind, path in self.paths.items():
             flag = self.renamed.get(kind, kind)
             for owner, other in taken.items():
-                if _same(path, other):
+                if same_file(path, other):
                     raise ValueError(f"--{flag} {path} is the same file as {owner}; use another")
-            if kind != "out" and init is not None and _same(path, init):
+            if kind != "out" and init is not None and same_file(path, init):
                 raise ValueError(f"--{flag} {path} is the same file as --init; use another")
             target = check_writable(path)
             if (suffix := Path(path).suffix.lower()) not in _SUFFIXES[kind]:
                 raise ValueError(
                     f"--{flag} {path} has an unknown suffix; end it in {', '.join(_SUFFIXES[kind])}"
                 )
-            if suffix in (".png", ".jpg", ".jpeg") and _same(str(target.parent), source):
+            if suffix in (".png", ".jpg", ".jpeg") and same_file(str(target.parent), source):
                 raise ValueError(
                     f"--{flag} {path} would become one of the input's images; use another folder"
                 )
-            beside = suffix in folders.SUFFIXES and _same(str(target.parent), source)
-            if beside and not files_in(target.parent, images.SUFFIXES):
+            beside = suffix in folders.SUFFIXES and same_file(str(target.parent), source)
+            if beside and not files_in(target.parent, pictures.SUFFIXES):
                 raise ValueError(
                     f"--{flag} {path} would become one of the input's samples; use another folder"
                 )

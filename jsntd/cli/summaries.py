@@ -1,13 +1,15 @@
 """What the command prints about data, a model, a completion and a search for a rank."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jsntd.data.labelled import Labelled, is_entries
 from jsntd.io.labels import brief, mode_names, own_labels
+from jsntd.io.options import some
+from jsntd.io.writing.protocol import Gappy, Tally, counted
 
 if TYPE_CHECKING:
     from jsntd.completion.result import Completion
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
     from jsntd.fitting.result import Result
 
 Rows = list[tuple[str, str]]
+_MOST_TALLIES = 40
 
 
 def _table(rows: Rows) -> str:
@@ -37,6 +40,12 @@ def _modes(source: "Labelled | Result") -> Rows:
     return rows
 
 
+def of_columns(reasons: Mapping[str, str]) -> str:
+    """Columns, each with a remark."""
+    names = brief(np.array([*reasons]), 40)
+    return some(f"{name} ({reason})" for name, reason in zip(names, reasons.values()))
+
+
 def of_data(source: Labelled) -> str:
     """Shape, labels, share observed, range and sum. A list of entries is never made dense."""
     data, cells = source.data, math.prod(source.shape)
@@ -47,6 +56,8 @@ def of_data(source: Labelled) -> str:
     share = f"{100 * count / cells:.3g}"
     share = "over 99.9" if share == "100" and count < cells else share
     rows = [*_modes(source), ("observed", f"{count:,} of {cells:,} ({share}%)")]
+    if source.left_out:
+        rows.append(("left out", of_columns(source.left_out)))
     if is_entries(data):
         rows.append(("listed", f"{stored.size:,}; the rest are {data.unlisted}"))
     if count:
@@ -103,6 +114,29 @@ def of_completion(done: "Completion") -> str:
         width = np.mean((upper - lower)[filled], dtype=float)
         rows.append(("intervals", f"{100 * done.level:g}%, {width:.4g} wide on average"))
     return _table(_model_rows(done.model) + rows)
+
+
+def of_fills(tallies: list[Tally], gappy: Gappy, limited: bool) -> str:
+    """How many gaps were filled in which columns and how well, and then what was left."""
+    gapped = [own for own in tallies if own.filled or own.left]
+    filled, left = (sum(getattr(own, name) for own in tallies) for name in ("filled", "left"))
+    reached = f"{sum(own.filled > 0 for own in tallies):,} of {len(tallies):,} series"
+    lines = [f"filled {counted(filled, 'gap')} in {reached}" + f", and left {left:,}" * bool(left)]
+    shown = sorted(gapped, key=lambda own: -own.filled - own.left)[:_MOST_TALLIES]
+    rows = [("", "filled", "expected error", "left")] * bool(shown)
+    for own in (own for own in gapped if own in shown):
+        error = f"{float(f'{own.error:.2g}'):g} {own.unit}".strip() if own.filled else ""
+        rows.append((brief(np.array([own.name]), 40)[0], f"{own.filled:,}", error, f"{own.left:,}"))
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    for name, *cells in rows:
+        lines.append("  ".join(["", name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+    if len(gapped) > len(shown):
+        lines.append(f"  and {len(gapped) - len(shown):,} more with fewer gaps")
+    remarks = [*gappy.remarks]
+    if limited and gappy.gaps > filled:
+        remarks.append(("left", f"{counted(gappy.gaps - filled, 'gap')} in runs beyond --max-gap"))
+    remarks += [("carried along", of_columns(gappy.carried))] if gappy.carried else []
+    return "\n".join([*lines, *(f"{word}: {text}" for word, text in remarks)])
 
 
 def of_ranks(selection: "RankSelection") -> str:

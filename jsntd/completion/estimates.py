@@ -35,11 +35,11 @@ class Filled(NamedTuple):
     variables: Variables
     calibration: Calibration
 
-    def squared_errors(self, flat: np.ndarray) -> float:
-        """The sum of those to expect at some gaps, in squares of the largest variable's unit."""
+    def squared_errors(self, flat: np.ndarray) -> np.ndarray:
+        """Those to expect at some gaps, in squares of the largest variable's unit."""
         own = self.variables.at(flat, self.scale.shape)
         size = self.scale.take(flat) * (own.most > own.least) * own.unit / self.variables.unit.max()
-        return self.calibration.squared_error(size, self.lone.take(flat))
+        return self.calibration.squared_errors(size, self.lone.take(flat))
 
 
 def _in_units(value: np.ndarray, ends: np.ndarray, own: Variables) -> list[np.ndarray]:
@@ -65,7 +65,7 @@ def assembled(
         results = *_in_units(value, calibration.interval(value, scale, lone), own), scale, lone
         for output, result in zip((*tensors, *marks), results):
             output.put(flat, result)
-        squares, count = squares + filled.squared_errors(flat), count + len(flat)
+        squares, count = squares + filled.squared_errors(flat).sum(), count + len(flat)
     if not count:
         return filled
     return filled._replace(error=float(variables.unit.max() * math.sqrt(squares / count)))

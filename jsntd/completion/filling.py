@@ -197,8 +197,8 @@ class Filling:
         value, scale, _ = mixed.cross_fitted(self.setting.devices, trials, self.batch)
         unit, lone = trials.unit / largest, trials.rows.lone  # so that no square overflows
         calibration = calibrate(value, scale, trials.readings, unit, lone, level)
-        squares = calibration.squared_error(scale * unit, lone)
-        return calibration, float(largest * math.sqrt(squares / len(scale)))
+        squares = calibration.squared_errors(scale * unit, lone)
+        return calibration, float(largest * math.sqrt(squares.mean()))
 
     def estimates(self, mixed: Mixture) -> Iterator[Estimates]:
         """Those in the gaps, from all readings. It uses the fillers up before it returns."""

@@ -88,9 +88,9 @@ class _Errors(NamedTuple):
         band = np.searchsorted(self.levels, value, "right")
         return [value + scale * end[band] for end in self.ends.T]
 
-    def squared_error(self, size: np.ndarray) -> float:
-        """The sum of squared errors to expect where these are predicted: a post-stratified one."""
-        return float(np.sum(size**2 * self.squares[np.searchsorted(self.sizes, size, "right")]))
+    def squared_errors(self, size: np.ndarray) -> np.ndarray:
+        """Those to expect where these errors are predicted, post-stratified."""
+        return size**2 * self.squares[np.searchsorted(self.sizes, size, "right")]
 
 
 class Calibration(NamedTuple):
@@ -105,8 +105,8 @@ class Calibration(NamedTuple):
     def quantile(self, value: np.ndarray, score: np.ndarray, lone: np.ndarray) -> np.ndarray:
         return np.where(lone, self.lone.quantile(value, score), self.joined.quantile(value, score))
 
-    def squared_error(self, size: np.ndarray, lone: np.ndarray) -> float:
-        return self.lone.squared_error(size[lone]) + self.joined.squared_error(size[~lone])
+    def squared_errors(self, size: np.ndarray, lone: np.ndarray) -> np.ndarray:
+        return np.where(lone, self.lone.squared_errors(size), self.joined.squared_errors(size))
 
 
 def calibrate(

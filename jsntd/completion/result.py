@@ -116,3 +116,13 @@ def completion(kept: Kept, readings: Readings, model: Result) -> Completion:
     arrays = Arrays(*map(container.plain, (*filled.tensors, gaps)))
     marks, level = container.wrapped(gaps, None), kept.memory.posterior.level
     return Completion(values, lower, upper, marks, model, filled.error, level, arrays, kept)
+
+
+def expected_errors(done: Completion) -> np.ndarray:
+    """The root mean square error of each fill, laid out as the `arrays` are."""
+    container, filled, gaps = done._own()[:3]
+    errors = np.zeros(gaps.shape)
+    errors[gaps] = filled.variables.unit.max() * np.sqrt(
+        filled.squared_errors(np.flatnonzero(gaps))
+    )
+    return container.plain(errors)

@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 Name = TypeVar("Name", bound=Hashable)
+_LEAST_GAIN = 1.1  # in distinct rows; any remark would tell a few repeats apart
 
 
 def combined(columns: Sequence[np.ndarray]) -> np.ndarray:
@@ -34,7 +35,7 @@ def find_keys(given: np.ndarray, labels: Mapping[Name, np.ndarray]) -> list[Name
     keys: list[Name] = []
     while (now := _count(given)) < len(given):
         gains = {name: _count(given, codes) / now for name, codes in labels.items()}
-        useful = [name for name, gain in gains.items() if gain > 1]
+        useful = [name for name, gain in gains.items() if gain > _LEAST_GAIN]
         if not useful:
             break
         keys.append(max(useful, key=lambda name: (gains[name] - 1) / _count(labels[name])))

@@ -64,6 +64,7 @@ class Labelled:
         coords: for each named mode that has them, one label per index.
         from_xarray: whether results are to be given as `DataArray`s.
         layout: for data from pandas, how results are to be laid out.
+        left_out: the columns of a table that are neither a mode nor values, each with the reason.
     """
 
     data: "np.ndarray | Entries"
@@ -71,6 +72,7 @@ class Labelled:
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
     from_xarray: bool = False
     layout: Layout | None = None
+    left_out: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         dims = self.dims or ()

@@ -6,14 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from jsntd.data.labelled import Labelled
-from jsntd.io import images
-from jsntd.io.axes import make_axis
-from jsntd.io.cells import files_in, is_number
-from jsntd.io.grids import Grid
 from jsntd.io.guards import check_size, warn
+from jsntd.io.images import pictures
 from jsntd.io.labels import as_text
+from jsntd.io.listing import files_in
 from jsntd.io.options import Options, flag, some
-from jsntd.io.tables import read_table
+from jsntd.io.tables.axes import make_axis
+from jsntd.io.tables.cells import is_number
+from jsntd.io.tables.grids import Grid
+from jsntd.io.tables.tensors import read_table
 
 _TABLES = (".csv", ".tsv", ".xlsx")
 _TEXT = (".txt", ".dat")  # beside tables, these are notes
@@ -51,7 +52,7 @@ def read_folder(
     """Row by column by sample. A cell that a sample lacks is a gap."""
     paths = files_in(folder, _TABLES) or files_in(folder, _TEXT)
     if not paths:
-        kinds = " ".join(images.SUFFIXES + SUFFIXES)
+        kinds = " ".join(pictures.SUFFIXES + SUFFIXES)
         raise ValueError(f"the folder holds no images or matrices ({kinds}); name a data file")
     options.allow("a folder of matrices", "across header variable encoding decimal date_order")
     if options.header is False:

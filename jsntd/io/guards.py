@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from jsntd.limits import memory_cap
+
 MOST_MODES = 32  # the most that all of NumPy's functions take
 _HARMLESS = 2**24  # values, or 128 MB: too few to doubt, however small their file
 _COPIES = 8  # of its contents that parsing a file may hold at once
@@ -19,26 +21,26 @@ class Refusal(ValueError):
 
 
 def memory() -> int:
-    """Bytes of physical memory, or a generous guess where the system does not tell."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 2**37
+    """The bytes that this process may have, or a generous guess where the system does not tell."""
+    return int(cap) if (cap := memory_cap()) < math.inf else 2**37
 
 
 def spell(shape: Sequence[int]) -> str:
     return "x".join(map(str, shape)) or "scalar"
 
 
-def check_size(shape: Sequence[int], stored: float = math.inf) -> None:
-    """Refuse a claimed shape that could not be held as float64, or come from `stored` bytes."""
+def check_size(shape: Sequence[int], stored: float = math.inf, copies: int = 1) -> None:
+    """Refuse a claimed shape that could not be held as float64, or come from `stored` bytes.
+
+    `copies` is how many of them its reader holds at once.
+    """
     count = math.prod(map(int, shape))
     if count > max(_HARMLESS, _VALUES_PER_BYTE * stored):
         raise Refusal(
             f"it claims {spell(shape)} values but stores {stored:,} bytes; copy it again, "
             "or if it is nearly empty save a list of its entries"
         )
-    if 8 * count > memory():
+    if 8 * copies * count > memory():
         raise Refusal(
             f"it claims {spell(shape)} values, more than fit in {memory() / 1e9:.0f} GB of "
             "memory; if the file is intact, save a part of it or a list of its entries"

@@ -67,6 +67,7 @@ class Options:
 
     @classmethod
     def parse(cls, **given: Any) -> "Options":
+        given = {own.name: None for own in fields(cls) if own.name != "split_marker"} | given
         markers = given["missing"] if isinstance(given["missing"], str) else ""
         split = re.search(r"(?<![^,\s])[+-]?\d+,\d+(?![^,\s])", markers)
         for name, raw in given.items():

@@ -46,8 +46,10 @@ def _only_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
 
 
 @contextmanager
-def unpacked(path: Path, module: str | None) -> Iterator[Path]:
-    """A temporary copy of the file inside `path`, which is a zip archive if `module` is None."""
+def unpacked(path: Path) -> Iterator[Path]:
+    """A temporary copy of the file inside `path`, a compressed file or a zip archive."""
+    with path.open("rb") as packed:
+        module = compressor(packed.read(16))
     _folders.add(temporary := tempfile.TemporaryDirectory(prefix="jsntd-"))
     with temporary as folder:
         with parsing("compressed file"), ExitStack() as stack:

@@ -1,9 +1,11 @@
 """`read`: recognise a file by its contents and hand it to the reader of its format."""
 
+import functools
 import os
 import sys
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,25 +13,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jsntd.data.labelled import Labelled
-from jsntd.io import (
-    arrays,
-    coordinates,
-    folders,
-    frames,
-    hdf5,
-    images,
-    matlab,
-    packed,
-    tables,
-    tiff,
-)
-from jsntd.io.cells import files_in, is_number
-from jsntd.io.delimited import text_grid
-from jsntd.io.grids import SAMPLE, Grid
+from jsntd.io import folders, packed
+from jsntd.io.arrays import hdf5, matlab, plain
 from jsntd.io.guards import damaged, parsing
+from jsntd.io.images import pictures, tiff
+from jsntd.io.listing import files_in
 from jsntd.io.options import Options
-from jsntd.io.text import read_utf8
-from jsntd.io.workbooks import sheet_grid
+from jsntd.io.tables import coordinates, frames, parquet, tensors
+from jsntd.io.tables.cells import is_number
+from jsntd.io.tables.delimited import text_grid
+from jsntd.io.tables.grids import SAMPLE, Grid
+from jsntd.io.tables.text import read_utf8
+from jsntd.io.tables.workbooks import sheet_grid
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,8 +73,8 @@ def _read_text(path: Path, options: Options) -> Labelled:
         above = [number for number, _ in head if not grid.sample or number < grid.sample[0][0]]
         top = grid.sample[0][0] if options.header is False else above[-1] if above else 0
         if options.header or options.across or (first := _first_bare_line(head, top)) is None:
-            options.allow("a table", tables.OPTIONS + " encoding")
-            return tables.read_table(grid, options)
+            options.allow("a table", tensors.OPTIONS + " encoding")
+            return tensors.read_table(grid, options)
     numbers, lines = zip(*coordinates.content(data, first))
     reader = coordinates.read_toolbox if keywords else coordinates.read_coordinates
     return reader(list(lines), np.array(numbers), options)
@@ -91,54 +86,92 @@ def _grid(path: Path, options: Options) -> Grid:
     return text_grid(read_utf8(path, options.encoding), options)
 
 
-def _read_file(path: Path, options: Options, *, unpack: bool = True) -> Labelled:
+def format_of(path: Path) -> str:
+    """The kind of a file, by its first bytes."""
     with path.open("rb") as stream:
         head = stream.read(_MAGIC_BYTES)
     suffix, is_zip = path.suffix.lower(), head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
     if not head:
         raise ValueError("it is empty; copy or save it again")
     if head.startswith(b"\x93NUMPY"):
-        return arrays.read_npy(path, options)
+        return "npy"
     if is_zip:
         with parsing("archive"), zipfile.ZipFile(path) as archive:
             members = archive.namelist()
         if "xl/workbook.xml" in members:
-            options.allow("a workbook", tables.OPTIONS + " variable")
-            return tables.read_table(sheet_grid(path, options), options)
+            return "workbook"
         if any(name.endswith(".npy") and not name.startswith("__MACOSX/") for name in members):
-            return arrays.read_npz(path, options)
+            return "npz"
     if is_zip or packed.compressor(head):
-        if not unpack:
-            raise ValueError("it is an archive inside an archive; unpack the outer one")
-        with packed.unpacked(path, packed.compressor(head)) as inner:
-            return _read_file(inner, options, unpack=False)
+        return "archive"
     for magic, what in _NOT_READ.items():
         if head.startswith(magic):
             raise ValueError(f"it is {what}")
     is_v5 = head[124:128] in (b"\x00\x01IM", b"\x01\x00MI", b"\x00\x02IM", b"\x02\x00MI")
-    if is_v5 or (suffix == ".mat" and 0 in head[:4]):
-        return matlab.read_matlab(path, options)
-    if hdf5.MAGIC in (head[:8], head[512:]):
-        return hdf5.read_hdf5(path, options)
-    if head.startswith((b"CDF\x01", b"CDF\x02")):
-        return hdf5.read_netcdf(path, options)
-    if head.startswith(b"PAR1\x15"):
-        return frames.read_parquet(path, options)
-    if head.startswith(tiff.MAGIC) or suffix in images.SUFFIXES:
-        return images.read_image(path, options, is_tiff=head.startswith(tiff.MAGIC))
-    if suffix in _BINARY:
+    kinds = {
+        "matlab": is_v5 or (suffix == ".mat" and 0 in head[:4]),
+        "hdf5": hdf5.MAGIC in (head[:8], head[512:]),
+        "netcdf": head.startswith((b"CDF\x01", b"CDF\x02")),
+        "parquet": head.startswith(b"PAR1\x15"),
+        "tiff": head.startswith(tiff.MAGIC),
+        "image": suffix in pictures.SUFFIXES,
+        "text": suffix not in _BINARY,
+    }
+    if not any(kinds.values()):
         raise damaged("file", f"it does not start as a {suffix} file does, and may be another kind")
-    return _read_text(path, options)
+    return next(kind for kind, found in kinds.items() if found)
+
+
+def _read_workbook(path: Path, options: Options) -> Labelled:
+    options.allow("a workbook", tensors.OPTIONS + " variable")
+    return tensors.read_table(sheet_grid(path, options), options)
+
+
+def _read_archive(path: Path, options: Options) -> Labelled:
+    with packed.unpacked(path) as inner:
+        if (kind := format_of(inner)) == "archive":
+            raise ValueError("it is an archive inside an archive; unpack the outer one")
+        return _READERS[kind](inner, options)
+
+
+_READERS: dict[str, Callable[[Path, Options], Labelled]] = {
+    "npy": plain.read_npy,
+    "npz": plain.read_npz,
+    "workbook": _read_workbook,
+    "archive": _read_archive,
+    "matlab": matlab.read_matlab,
+    "hdf5": hdf5.read_hdf5,
+    "netcdf": hdf5.read_netcdf,
+    "parquet": parquet.read_parquet,
+    "tiff": functools.partial(pictures.read_image, is_tiff=True),
+    "image": functools.partial(pictures.read_image, is_tiff=False),
+    "text": _read_text,
+}
+
+
+@contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A file that exists. A refusal within becomes one line that starts with its name."""
+    source = Path(os.path.expanduser(path))
+    if not source.exists():
+        raise FileNotFoundError(f"{source} does not exist; check the name and the folder")
+    try:
+        yield source
+    except ValueError as error:
+        message = " ".join(f"{source.name or source}: {error}".splitlines())
+        raise ValueError(message) from error.__cause__
+    except MemoryError:
+        raise ValueError(f"{source.name}: it does not fit in memory; save a part of it") from None
 
 
 def _read(path: Path, options: Options) -> Labelled:
     if path.is_dir():
-        if pictures := files_in(path, images.SUFFIXES):
-            return images.read_images(pictures, options)
+        if found := files_in(path, pictures.SUFFIXES):
+            return pictures.read_images(found, options)
         return folders.read_folder(path, _grid, options)
     if not path.is_file():
         raise ValueError("it is a pipe or a device; save the data to a file first")
-    return _read_file(path, options)
+    return _READERS[format_of(path)](path, options)
 
 
 def read(
@@ -219,13 +252,5 @@ def read(
             return frames.read_frame(path, options)
         except ValueError as error:
             raise ValueError(f"the {type(path).__name__}: {error}") from error.__cause__
-    source = Path(os.path.expanduser(path))
-    if not source.exists():
-        raise FileNotFoundError(f"{source} does not exist; check the name and the folder")
-    try:
+    with naming(path) as source:
         return _read(source, options)
-    except ValueError as error:
-        message = " ".join(f"{source.name or source}: {error}".splitlines())
-        raise ValueError(message) from error.__cause__
-    except MemoryError:
-        raise ValueError(f"{source.name}: it does not fit in memory; save a part of it") from None

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jsntd.completion.result import Completion
+from jsntd.data.labelled import Labelled
 from jsntd.io.labels import mode_names
 from jsntd.plot import canvas as cv
 from jsntd.plot import images
@@ -19,9 +20,14 @@ _DOTTED = 1500  # points, up to which each reading gets a dot
 _TICKS = 10
 
 
-def _arrays(done: Completion) -> list[np.ndarray]:
-    """In the model's shape, in which a vector is one column."""
-    return [array.reshape(done.model.shape) for array in done.arrays]
+def _parts(done: Completion) -> tuple[Any, list[np.ndarray]]:
+    """What has the shape and the labels, and the four tensors. A vector is one column."""
+    if (kept := done._kept) is None:
+        return done.model, [array.reshape(done.model.shape) for array in done.arrays]
+    source, tensors = kept.container.source, [*kept.filled.tensors, kept.gaps]
+    if len(source.shape) == 1:
+        source = Labelled(tensors[0][:, None], source.dims and done.model.dims, source.coords)
+    return source, [tensor.reshape(source.shape) for tensor in tensors]
 
 
 def _telling(gaps: np.ndarray, count: int) -> np.ndarray:
@@ -61,18 +67,19 @@ def series(
             have gaps.
         figure: a figure or subfigure to draw in.
     """
-    model, shape = done.model, done.model.shape
+    model, arrays = _parts(done)
+    shape = model.shape
     across = [int(np.argmax(shape))] if along is None else cv.mode_numbers(model, along)
     if not across or -1 in across or len(set(across)) < len(across):
         names = mode_names(model)
         raise ValueError(f"along is {along!r}; give different ones of {names}, or numbers")
     others = [mode for mode in range(len(shape)) if mode not in across]
-    tensors = [array.transpose(*others, *across) for array in _arrays(done)]
+    tensors = [array.transpose(*others, *across) for array in arrays]
     if at is None and others:
         gaps = tensors[-1].reshape(*tensors[-1].shape[: len(others)], -1)
         places = _telling(gaps, images.DEFAULT_COUNT)
     else:
-        places = images.choose_places(_arrays(done)[0], others, at)
+        places = images.choose_places(arrays[0], others, at)
     figure = cv.canvas(figure, _SERIES_HEIGHT * len(places) + 0.5)
     panels = figure.subplots(len(places), sharex=True, squeeze=False)[:, 0]
     for axes, place in zip(panels, places):
@@ -91,7 +98,7 @@ def series(
 
 def _colour_images(done: Completion) -> list[np.ndarray]:
     """The data, the filling and the intervals' mean width, of an image with three channels."""
-    values, lower, upper, gaps = done.arrays
+    values, lower, upper, gaps = _parts(done)[1]
     gaps = gaps | np.isnan(values)
     low, high = min(values[~gaps].min(), 0), values[~gaps].max()
     shown = np.nan_to_num((values - low) / (high - low or 1)).clip(0, 1)
@@ -115,7 +122,7 @@ def filling(
     `modes` and `at` choose the slices as in `slices`. Without them, a tensor of shape
     (height, width, 3) is shown as one colour image.
     """
-    model, (values, lower, upper, gaps) = done.model, _arrays(done)
+    model, (values, lower, upper, gaps) = _parts(done)
     plane = images.choose_plane(model, modes)
     others = [mode for mode in range(values.ndim) if mode not in plane]
     rows: dict[tuple[int, ...], list[np.ndarray]]

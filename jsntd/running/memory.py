@@ -4,9 +4,11 @@ import contextlib
 import ctypes
 import math
 import os
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import jax
+
+from jsntd.limits import memory_cap
 
 _VARIABLE = "JSNTD_MAX_MEMORY"
 # Copies at a fit's peak, as measured: of a list's values, the core, and a factor's row systems.
@@ -15,26 +17,9 @@ _CORE_COPIES = 30
 _GRAM_COPIES = 8
 
 
-def _cgroup_limit(root: Path = Path("/")) -> float:
-    """The least limit of this process's control group and those above it, in either version."""
-    groups, limits = {"/"}, [math.inf]
-    with contextlib.suppress(OSError, ValueError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if not controllers or "memory" in controllers.split(","):
-                groups |= {group, *map(str, PurePosixPath(group).parents)}
-    for group in groups:
-        for name in (f"{group}/memory.max", f"memory/{group}/memory.limit_in_bytes"):
-            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
-                limits.append(int((root / f"sys/fs/cgroup/{name}").read_text()))
-    return min(limits)
-
-
 def _host_memory() -> float:
-    """What the machine has free, and no more than a container or a cluster's job may use."""
-    limits = [_cgroup_limit()]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    """What the machine has free, and no more than this process may have."""
+    limits = [memory_cap()]
     with contextlib.suppress(OSError, IndexError, ValueError):
         limits.append(
             1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])

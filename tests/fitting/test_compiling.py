@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 import jsntd
+from jsntd import limits
 from jsntd.fitting import jobs
-from jsntd.running import memory, programs, store
+from jsntd.running import programs, store
 from jsntd.running.buckets import Room, room_after_search
 from tests.cases import distance, draw
 
@@ -178,7 +179,7 @@ def test_the_memory_limit_is_the_least_of_the_nested_control_groups(line, file, 
     for name, text in texts.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert memory._cgroup_limit(tmp_path) == 5000
+    assert limits.cgroup_limit(tmp_path) == 5000
 
 
 def test_a_program_from_the_cache_of_jax_is_not_kept_without_its_code(cached, tmp_path):

@@ -25,7 +25,7 @@ from PIL import Image
 
 import jsntd
 from jsntd.io import guards
-from jsntd.io.export import export
+from jsntd.io.writing.export import export
 
 ROUNDS = int(os.environ.get("JSNTD_FUZZ_ROUNDS", 40))
 TENSOR = np.arange(24.0).reshape(2, 3, 4)

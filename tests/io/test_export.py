@@ -7,7 +7,7 @@ import scipy.io
 import xarray as xr
 
 import jsntd
-from jsntd.io.export import check_export, export
+from jsntd.io.writing.export import check_export, export
 
 VALUES = np.arange(12).reshape(3, 2, 2) / 7
 COORDS = {

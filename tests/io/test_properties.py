@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 
 from jsntd import Labelled, read
 from jsntd.data.labelled import check_same_labels
-from jsntd.io.export import export
+from jsntd.io.writing.export import export
 
 QUICK = settings(
     max_examples=60, derandomize=True, database=None, deadline=None,

@@ -14,7 +14,8 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from jsntd import read
-from jsntd.io import bulk, grids, guards, packed
+from jsntd.io import guards, packed
+from jsntd.io.tables import bulk, grids
 
 WIDE = "site,year,SO2,NO2\nB,2024,1,2\nA,2024,3,\nA,2023,5,6\n"
 LEVELS = [[[5, 6], [3, nan]], [[nan, nan], [1, 2]]]

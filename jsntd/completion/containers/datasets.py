@@ -1,11 +1,11 @@
 """An xarray `Dataset`: its variables on one set of dimensions are filled together."""
 
-from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jsntd.completion.containers.base import DRAW, Container
+from jsntd.data.datasets import chosen_variables
 from jsntd.data.labelled import Labelled, from_xarray
 from jsntd.extras import require
 from jsntd.fitting.warning import warn
@@ -14,25 +14,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MODE = "data variable"
-
-
-def _gaps(array: "xr.DataArray") -> int:
-    return int(array.isnull().sum())
-
-
-def chosen_variables(dataset: "xr.Dataset") -> list[Hashable]:
-    """The variables of floats on the dimensions with the most gaps, or else the most entries."""
-    groups: dict[frozenset[Hashable], list[Hashable]] = {}
-    for name, array in dataset.data_vars.items():
-        if array.dtype.kind == "f" and array.ndim and array.notnull().any():
-            groups.setdefault(frozenset(array.dims), []).append(name)
-    if not groups:
-        raise ValueError("the Dataset has no variable of floats with a reading; give it one")
-
-    def merit(names: list[Hashable]) -> tuple[int, int]:
-        return sum(_gaps(dataset[name]) for name in names), len(names) * dataset[names[0]].size
-
-    return max(groups.values(), key=merit)
 
 
 class DatasetContainer(Container):
@@ -55,7 +36,7 @@ class DatasetContainer(Container):
             dims, coords = (*dims, _MODE), {**coords, _MODE: np.array([*map(str, self._names)])}
         self.source = Labelled(self._tensor(self._dataset), dims, coords)
         rest = (name for name in dataset.data_vars if name not in self._names)
-        if left := [n for n in rest if dataset[n].dtype.kind == "f" and _gaps(dataset[n])]:
+        if left := [n for n in rest if dataset[n].dtype.kind == "f" and dataset[n].isnull().any()]:
             warn(
                 f"the gaps of {', '.join(map(str, left))} are left, as they are not on the "
                 f"dimensions {self._first.dims} or have no reading; fill dataset[[name]] apart"

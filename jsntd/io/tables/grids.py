@@ -5,18 +5,21 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
-from jsntd.io.cells import Column, is_number, parse_values, tidy
 from jsntd.io.options import Options, flag
-from jsntd.io.text import is_comment
+from jsntd.io.tables import notes
+from jsntd.io.tables.cells import Column, is_number, parse_values, tidy
+from jsntd.io.tables.notes import Row
+from jsntd.io.tables.text import is_comment
 
-Row = tuple[int, list[str]]  # a line's number and its cells
 # The columns of labels, the values as rows by columns, and the line of each row.
 Body = tuple[list[Column], np.ndarray, np.ndarray]
 SAMPLE = 200  # rows in which the header is looked for, past an instrument's preamble
 TYPED = 1000  # rows below it that tell labels from values, as a column may start with gaps
+TAIL = 60  # last rows, in which notes are looked for
 UNCOMPUTED = "=formula with no saved result"
 
 
@@ -54,16 +57,21 @@ def widest_header(rows: list[Row]) -> int | None:
     return None
 
 
-def split_header(rows: list[Row], at: int, options: Options) -> tuple[list[str], list[Row]]:
-    """The header, which is row `at` or with `header=False` the columns' numbers, and the rest."""
+def split_header(rows: list[Row], at: int, options: Options) -> tuple[list[Row], list[Row]]:
+    """The header with the rows of units below it, and the rest.
+
+    The header is at row `at` or, with `header=False`, is the columns' numbers on line 0.
+    """
     if options.header is not False:
-        return rows[at][1], rows[at + 1 :]
+        at = notes.true_header(rows, at)
+        start = at + 1 + notes.count_above(rows[at + 1 :])
+        return rows[at:start], rows[start:]
     width = max(len(cells) for _, cells in rows[at : at + SAMPLE])
     while not any("".join(cells[width - 1 :]).strip() for _, cells in rows[at : at + SAMPLE]):
         width -= 1
     # A first row with a gap in it must not pass for a title.
     start = next((k for k in range(at) if not is_comment(rows[k][1][0])), at)
-    return [str(number + 1) for number in range(width)], rows[start:]
+    return [(0, [str(number + 1) for number in range(width)])], rows[start:]
 
 
 @dataclass(frozen=True)
@@ -71,14 +79,18 @@ class Grid:
     """A table.
 
     Attributes:
-        titles: the cells of the header.
+        head: the header, and any rows of units.
         sample: the first rows below it that are not blank, or all of them.
         separator: empty for a sheet.
     """
 
-    titles: list[str]
+    head: list[Row]
     sample: list[Row]
     separator: str
+
+    @property
+    def titles(self) -> list[str]:
+        return self.head[0][1]
 
     @cached_property
     def header(self) -> list[str]:
@@ -90,37 +102,63 @@ class Grid:
     def rows(self) -> Iterable[Row]:
         return self.sample
 
-    def checked(self, rows: Iterable[Row]) -> Iterator[Row]:
-        """The rows of data among `rows`, each as wide as the header."""
-        width = len(self.header)
+    def _misfit(self, line: int, cells: list[str]) -> ValueError:
+        return ValueError(
+            f"line {line} has {len(cells)} fields but the header has {len(self.header)}; correct "
+            "or remove it, quote cells that hold the separator, or copy a cut file again"
+        )
+
+    def checked(self, rows: Iterable[Row], *, whole: bool = False) -> Iterator[Row]:
+        """The rows of data among `rows`, each as wide as the header.
+
+        Some programs leave out empty last cells. But one short row in the `whole` table is damage.
+        """
+        width, short = len(self.header), []
         for line, cells in rows:
             is_note = is_comment(cells[0]) and not any(cells[1:])
-            if is_note or cells == self.titles:  # joined files repeat their header
+            if is_note or any(cells == own for _, own in self.head):  # joined files repeat those
                 continue
             # A sheet may have notes beside the table; in text, more cells mean a stray separator.
-            if not self.separator:
-                cells = cells + [""] * (width - len(cells))
-            elif len(cells) < width or filled(cells[width:]):
-                raise ValueError(
-                    f"line {line} has {len(cells)} fields but the header has {width}; correct or "
-                    "remove it, quote cells that hold the separator, or copy a cut file again"
-                )
-            yield line, cells
+            if self.separator and (
+                filled(cells[width:]) or (self.separator == " " and len(cells) < width)
+            ):
+                raise self._misfit(line, cells)
+            if self.separator and len(cells) < width and len(short) < 2:
+                short.append((line, cells))
+            yield line, cells + [""] * (width - len(cells))
+        if whole and len(short) == 1:
+            raise self._misfit(*short[0])
+
+    def _columns(self, rows: list[Row], places: Iterable[int]) -> list[Column]:
+        if not rows:
+            raise ValueError("it has a header but no rows of data; copy or save it again")
+        lines = np.array([line for line, _ in rows])
+        return [
+            Column.of(repr(self.header[at]), [cells[at] for _, cells in rows], lines)
+            for at in places
+        ]
+
+    def first_columns(self) -> list[Column]:
+        """The first rows of every column."""
+        return self._columns([*islice(self.checked(self.sample), TYPED)], range(len(self.header)))
+
+    def columns(self, places: Iterable[int]) -> list[Column]:
+        """Every row of some columns."""
+        return self._columns([*self.checked(self.rows(), whole=True)], places)
 
     def body(self, labels: Sequence[int], values: Sequence[int], options: Options) -> Body:
         """Every row of the columns `labels` and `values`."""
-        rows = list(self.checked(self.rows()))
-        lines = np.array([line for line, _ in rows])
-        columns = [
-            Column.of(repr(self.header[at]), [cells[at] for _, cells in rows], lines)
-            for at in (*labels, *values)
-        ]
-        for column in columns:
-            if UNCOMPUTED in column.cells:
-                place = column.place(column.cells.index(UNCOMPUTED))
-                raise ValueError(f"{place}; open the workbook in a spreadsheet program and save it")
+        columns = self.columns([*labels, *values])
+        check_computed(columns)
         numbers = [parse_values(found, options, self.separator) for found in columns[len(labels) :]]
-        return columns[: len(labels)], np.array(numbers).T, lines
+        return columns[: len(labels)], np.array(numbers).T, columns[0].lines
+
+
+def check_computed(columns: Iterable[Column]) -> None:
+    for column in columns:
+        if UNCOMPUTED in column.cells:
+            place = column.place(column.cells.index(UNCOMPUTED))
+            raise ValueError(f"{place}; open the workbook in a spreadsheet program and save it")
 
 
 def no_table() -> ValueError:

@@ -14,10 +14,10 @@ import numpy as np
 from jsntd.atomic import check_writable, replacing
 from jsntd.data.labelled import Labelled
 from jsntd.extras import require
-from jsntd.io import verbatim
+from jsntd.io.arrays.hdf5 import NAMES_ATTRIBUTE
 from jsntd.io.guards import spell
-from jsntd.io.hdf5 import NAMES_ATTRIBUTE
 from jsntd.io.labels import as_text, mode_names, own_labels
+from jsntd.io.tables import verbatim
 
 __all__ = ["check_export", "export"]
 

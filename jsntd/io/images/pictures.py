@@ -8,8 +8,8 @@ import numpy as np
 
 from jsntd.data.labelled import Labelled
 from jsntd.extras import require
-from jsntd.io import tiff
 from jsntd.io.guards import Refusal, check_size, damaged, parsing, spell
+from jsntd.io.images import tiff
 from jsntd.io.options import Options
 
 if TYPE_CHECKING:

@@ -1,29 +1,33 @@
-"""pandas objects, and the Parquet files that hold them."""
+"""pandas objects as tensors."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jsntd.data.labelled import Labelled, Layout
 from jsntd.extras import require
-from jsntd.io import dates
-from jsntd.io.axes import Axis, labels_of, make_axis
-from jsntd.io.cells import Column, parse_values
-from jsntd.io.guards import check_size, check_unpacked, parsing
 from jsntd.io.options import Options, flag
-from jsntd.io.roles import Roles, find_roles
-from jsntd.io.tables import tabulate
+from jsntd.io.tables import dates
+from jsntd.io.tables.axes import Axis, labels_of, make_axis
+from jsntd.io.tables.cells import Column, parse_values
+from jsntd.io.tables.roles import Roles, find_roles
+from jsntd.io.tables.tensors import tabulate
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_OPTIONS = "modes value across unlisted duplicates decimal date_order"
+OPTIONS = "modes value across unlisted duplicates decimal date_order"
 
 
 def _axis(
-    name: str, cells: "pd.Index", part: str, options: Options, *, sort: bool
+    name: str,
+    cells: "pd.Index",
+    part: str,
+    options: Options,
+    *,
+    sort: bool,
+    divides_day: bool = False,
 ) -> tuple[Axis, "pd.Index"]:
     """A mode, and its labels as pandas had them."""
     pandas, lines = require("pandas", "io"), np.arange(1, len(cells) + 1)
@@ -43,11 +47,15 @@ def _axis(
         clock = own.tz_localize(None)
         utc = own.tz_convert(None) if own.tz and not part else clock
         moments = (utc if (clock - utc).nunique() > 1 else clock).to_numpy()
+        if own.tz and divides_day:
+            moments = dates.standard_time(moments, (clock - own.tz_convert(None)).to_numpy())
         labels = dates.part_of(moments, part) if part else dates.coarsest(moments)
     elif own.dtype.kind in "biufm" and not part:
         labels = own.to_numpy(getattr(own.dtype, "numpy_dtype", None))
     else:
-        labels = labels_of(Column(repr(name), [*map(str, own)], codes, lines), part, options, "")
+        labels = labels_of(
+            Column(repr(name), [*map(str, own)], codes, lines), part, options, "", divides_day
+        )
     name = f"{name}:{part}" if part else name
     if getattr(cells.dtype, "ordered", False) and not part:
         ranks = make_axis(name, distinct.codes, codes)
@@ -103,7 +111,7 @@ def _roles(
 def read_frame(source: "pd.DataFrame | pd.Series", options: Options) -> Labelled:
     """The levels of the index count as columns, unless it only numbers the rows."""
     pandas, series = require("pandas", "io"), source.ndim == 1
-    options.allow("a pandas object", _OPTIONS)
+    options.allow("a pandas object", OPTIONS)
     if source.empty:
         raise ValueError("it has no rows of data; give one per entry")
     if series and source.index.nlevels < 2 and not options.modes:
@@ -119,7 +127,10 @@ def read_frame(source: "pd.DataFrame | pd.Series", options: Options) -> Labelled
     roles = _roles(frame, header, len(kept), options, series=series)
 
     sort = not roles.matrix
-    down = [_axis(header[at], cells[at], part, options, sort=sort) for at, part in roles.modes]
+    down = [
+        _axis(header[at], cells[at], part, options, sort=sort, divides_day=roles.divides_day(at))
+        for at, part in roles.modes
+    ]
     chosen, across = titles[[at - len(kept) for at in roles.values if at >= len(kept)]], []
     if roles.across is not None:
         names, levels = _levels(chosen, "column")
@@ -136,17 +147,3 @@ def read_frame(source: "pd.DataFrame | pd.Series", options: Options) -> Labelled
         series=series,
     )
     return replace(found, layout=layout)
-
-
-def read_parquet(path: Path, options: Options) -> Labelled:
-    options.allow("a Parquet file", _OPTIONS)
-    parquet = require("pyarrow.parquet", "parquet")
-    require("pandas", "parquet")
-    with parsing("Parquet file"), path.open("rb") as stream:
-        file = parquet.ParquetFile(stream, page_checksum_verification=True)
-        groups = [file.metadata.row_group(at) for at in range(file.num_row_groups)]
-        rows = max(file.metadata.num_rows, sum(group.num_rows for group in groups))
-        check_size((rows, file.metadata.num_columns), stored=path.stat().st_size)
-        check_unpacked(sum(group.total_byte_size for group in groups))
-        frame = file.read().to_pandas()
-    return replace(read_frame(frame, options), layout=None)

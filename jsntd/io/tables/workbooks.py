@@ -5,13 +5,14 @@ import warnings
 import zipfile
 from bisect import bisect_left
 from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 
 from jsntd.extras import require
-from jsntd.io import grids
-from jsntd.io.grids import UNCOMPUTED, Grid, Row, filled, key
 from jsntd.io.guards import Refusal, check_unpacked, damaged, parsing
 from jsntd.io.options import Options, flag, some
+from jsntd.io.tables import grids, notes
+from jsntd.io.tables.grids import UNCOMPUTED, Grid, Row, filled, key
 
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 _MOST_ROWS = 2**20  # the format's limit; openpyxl would yield every empty row up to a false one
@@ -35,10 +36,10 @@ def _repeat_merged(rows: list[Row], xml: bytes) -> None:
                 cells[left - 1] = covered[0][1][left - 1]
 
 
-def _sheets(path: Path, options: Options) -> dict[str, list[Row]]:
-    """The rows of the sheet that `variable` names, or of every visible sheet."""
+def _sheets(path: Path, options: Options) -> tuple[dict[str, list[Row]], dict[str, str]]:
+    """The rows and the archive's member of the sheet that `variable` names, or of all in sight."""
     openpyxl = require("openpyxl", "io")
-    sheets: dict[str, list[Row]] = {}
+    sheets, members = dict[str, list[Row]](), dict[str, str]()
     with path.open("rb") as stream, zipfile.ZipFile(path) as archive:
         check_unpacked(sum(member.file_size for member in archive.infolist()))
         with (
@@ -66,18 +67,27 @@ def _sheets(path: Path, options: Options) -> dict[str, list[Row]]:
                     if filled(texts):
                         rows.append((line, texts))
                 # Streaming, openpyxl gives no merged ranges; otherwise it allocates their cells.
-                _repeat_merged(rows, archive.read(sheet._worksheet_path))
+                members[sheet.title] = sheet._worksheet_path
+                _repeat_merged(rows, archive.read(members[sheet.title]))
             if not sheets:
                 held = some(results.sheetnames) or "it has none"
                 raise Refusal(f"the sheet is not found; choose with {flag('variable')}: {held}")
-    return sheets
+    return sheets, members
 
 
-def sheet_grid(path: Path, options: Options) -> Grid:
+@dataclass(frozen=True)
+class Sheet(Grid):
+    """A table in the workbook's sheet of that `name`, which is the archive's `member`."""
+
+    name: str
+    member: str
+
+
+def sheet_grid(path: Path, options: Options) -> Sheet:
     """Find the sheet and the header of a workbook."""
     with parsing("workbook"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-        sheets = _sheets(path, options)
+        sheets, members = _sheets(path, options)
     headers = {name: grids.named_header(rows, options) for name, rows in sheets.items()}
     if all(at is None for at in headers.values()):
         headers = {name: grids.widest_header(rows) for name, rows in sheets.items()}
@@ -89,4 +99,8 @@ def sheet_grid(path: Path, options: Options) -> Grid:
             f"several sheets hold tables; choose with {flag('variable')}: {some(found)}"
         )
     ((name, at),) = found.items()
-    return Grid(*grids.split_header(sheets[name], at, options), "")
+    head, rows = grids.split_header(sheets[name], at, options)
+    stop = None if options.header is False else notes.first_below(rows, rows[-grids.TAIL :])
+    return Sheet(
+        head, [row for row in rows if stop is None or row[0] < stop], "", name, members[name]
+    )

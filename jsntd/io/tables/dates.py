@@ -8,8 +8,10 @@ from datetime import datetime
 import numpy as np
 
 from jsntd.extras import require
-from jsntd.io.cells import Column, is_number
+from jsntd.io.guards import warn
 from jsntd.io.options import flag
+from jsntd.io.tables import periods
+from jsntd.io.tables.cells import Column, is_number
 
 PARTS = ("date", "year", "month", "week", "day", "weekday", "hour", "minute", "time")
 SLOT = re.compile(r"([1-9]\d{0,3})min")
@@ -19,7 +21,12 @@ _PIVOT = 69  # two-digit years from this one on are of the 1900s, as in POSIX
 _ISO = re.compile(r"\d{4}(-\d\d-\d\d|\d{4})([T ]\d\d(:?\d\d){0,2}(\.\d+)?)?", re.A)
 _NUMERIC = re.compile(r"(\d{4}|\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)(?:[T ,]+(\d\d?:.*))?")
 _WORDED = re.compile(r"(?=.*\d\D+\d).*?(?<![a-z])(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)")
-_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.I)
+_MIDNIGHT = re.compile(r"(?<=[ T])24(?=:00(:00(\.0+)?)?(?![:.\d]))")
+_COMPACT = re.compile(
+    r"((?:19|20|21)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))(?:([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?)?"
+)
+_UNIX = {"s": re.compile(r"[3-9]\d{8}(\.\d+)?|[12]\d{9}(\.\d+)?"), "ms": re.compile(r"[12]\d{12}")}
+_HOUR = np.timedelta64(1, "h")
 _ZONE = re.compile(
     r"(.*(?:\d:\d\d|T\d+)(?:[.,]\d+)?(?: ?[apAP][mM])?)(?<!-\d\d:\d\d)(?<!\+\d\d:\d\d)"
     r" ?(?:Z|[A-Z]{3,5})? ?(?:([+-])(\d\d?):?(\d\d)?)?"
@@ -54,6 +61,14 @@ def _spelled(text: str, order: str) -> tuple[str | None, int]:
 def _parse(texts: list[str], order: str) -> tuple[np.ndarray, np.ndarray]:
     """The clock's reading, or NaT for what is not a full date, and the offset from UTC."""
     pandas = require("pandas", "io")
+    if all(compact := [_COMPACT.fullmatch(text) for text in texts]):
+        texts = [f"{m[1]} {m[2] or '00'}:{m[3] or '00'}:{m[4] or '00'}" for m in compact if m]
+    for unit, pattern in _UNIX.items():
+        if all(map(pattern.fullmatch, texts)):
+            ticks = np.array(texts, float) * (1e6 if unit == "s" else 1e3)
+            return ticks.round().astype(np.int64).astype("M8[us]"), np.zeros(1, "m8[m]")
+    late = np.array(["24:00" in text and bool(_MIDNIGHT.search(text)) for text in texts])
+    texts = [_MIDNIGHT.sub("00", text) if own else text for text, own in zip(texts, late)]
     plain = all(map(_ISO.fullmatch, texts))
     spelled, offsets = (texts, [0]) if plain else zip(*(_spelled(text, order) for text in texts))
     cells, moments = np.array(spelled, object), np.full(len(texts), "NaT", "datetime64[us]")
@@ -66,23 +81,35 @@ def _parse(texts: list[str], order: str) -> tuple[np.ndarray, np.ndarray]:
             )
             moments[left] = found.tz_localize(None).to_numpy("datetime64[us]")
     moments[moments < np.datetime64("0100")] = "NaT"  # pandas fills in a missing year as 1
-    return moments, np.array(offsets, "timedelta64[m]")
+    return moments + 24 * _HOUR * late, np.array(offsets, "timedelta64[m]")
+
+
+def looks_dated(text: str) -> bool:
+    """Whether a label is spelled as a date; bare digits and forms like 1.2.10 are names."""
+    if not re.search(r"[-/ ]|\d{4}\.|\.\d{4}|^\d{8}T", text) or "W" in text[4:6]:
+        return False
+    return bool(_ISO.fullmatch(text)) or any(_spelled(text, o)[0] for o in ("dmy", "mdy", "ymd"))
+
+
+def are_stamps(texts: list[str], *, named: bool = False) -> bool:
+    """Whether all are dates or YYYYMMDDHHMM; in a column `named` for time, also shorter digits."""
+    if all((named or len(text) >= 12) and _COMPACT.fullmatch(text) for text in texts):
+        return not np.isnat(_parse(texts, "ymd")[0]).any()
+    unix = named and any(all(map(pattern.fullmatch, texts)) for pattern in _UNIX.values())
+    return unix or are_dates(texts)
 
 
 def are_dates(texts: list[str]) -> bool:
-    """Whether all labels read as dates; bare digits and forms like 1.2.10 are names."""
-    for text in texts:
-        if not re.search(r"[-/ ]|\d{4}\.|\.\d{4}", text) or "W" in text[4:6]:
-            return False
-        if not (_ISO.fullmatch(text) or any(_spelled(text, o)[0] for o in ("dmy", "mdy", "ymd"))):
-            return False
+    """Whether all labels read as dates."""
+    if not all(map(looks_dated, texts)):
+        return False
     left = np.array(texts, object)
     for order in ("dmy", "mdy", "ymd"):
         left = left[np.isnat(_parse(left.tolist(), order)[0])] if len(left) else left
     return not len(left)
 
 
-def _moments(column: Column, order: str | None) -> tuple[np.ndarray, np.ndarray]:
+def moments_of(column: Column, order: str | None) -> tuple[np.ndarray, np.ndarray]:
     """As `_parse`, for each distinct text; the whole column decides the order of day and month."""
     matches = (_NUMERIC.fullmatch(text) for text in column.texts if not text[:4].isdigit())
     doubt = not order and any(m and (m[2] != "." or len(m[4]) < 4) for m in matches)
@@ -121,17 +148,41 @@ def coarsest(moments: np.ndarray) -> np.ndarray:
 
 def whole(column: Column, order: str | None) -> np.ndarray:
     """One timestamp per distinct text; in UTC if their offsets differ."""
-    moments, offsets = _moments(column, order)
+    moments, offsets = moments_of(column, order)
     return coarsest(moments - offsets if (offsets != offsets[0]).any() else moments)
 
 
-def clock_readings(column: Column, part: str, order: str | None) -> np.ndarray:
-    """One timestamp per distinct text, as it is written. A part of the day needs no date."""
-    of_day = SLOT.fullmatch(part) or part in ("hour", "minute", "time")
-    if of_day and all(map(_CLOCK.fullmatch, column.texts)):
-        dated = [f"2000-01-01 {text}" for text in column.texts]
-        column = Column(column.name, dated, column.codes, column.lines)
-    return _moments(column, order)[0]
+def is_of_day(part: str) -> bool:
+    return bool(SLOT.fullmatch(part)) or part in ("hour", "minute", "time")
+
+
+def standard_time(wall: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Clock readings without daylight saving, if they run through a change of it; else as given.
+
+    Folded into days and hours as written, they would repeat an hour, or lack one.
+    """
+    offsets = np.broadcast_to(offsets, wall.shape)
+    order = np.argsort(wall - offsets, kind="stable")
+    steps, changes = np.diff((wall - offsets)[order]), np.diff(offsets[order])
+    days = np.ptp(wall) / (24 * _HOUR)
+    saving = np.ptp(offsets) <= _HOUR and np.count_nonzero(changes) <= 2 + days / 150
+    if not saving or not (steps[changes != np.timedelta64(0)] <= 3 * _HOUR).any():
+        return wall
+    warn(
+        "the stamps run through a change of daylight saving, so dates and hours are taken in "
+        "standard time; to keep the hours as written, remove the offsets from the stamps"
+    )
+    return wall - offsets + offsets.min()
+
+
+def parts_of(column: Column, part: str, order: str | None, divides_day: bool) -> np.ndarray:
+    """One label per distinct text, as it is written. A part of the day needs no date."""
+    if is_of_day(part) and (since := periods.times_of_day(column.texts)) is not None:
+        labels = part_of(np.datetime64("2000-01-01") + since, part)
+        end = {"hour": 24, "minute": 0, "time": "24:00:00"}.get(part, "24:00")
+        return np.where(since == 24 * _HOUR, end, labels)  # it stays with its own date
+    wall, offsets = moments_of(column, order)
+    return part_of(standard_time(wall, offsets) if divides_day else wall, part)
 
 
 def part_of(moments: np.ndarray, part: str) -> np.ndarray:

@@ -3,20 +3,17 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime
 
 import numpy as np
 
-from jsntd.io import dates
-from jsntd.io.cells import Column, is_gap, is_number, natural, parse_numbers
+from jsntd.io.listing import natural
 from jsntd.io.options import Options
+from jsntd.io.tables import dates, periods
+from jsntd.io.tables.cells import Column, is_gap, is_number, parse_numbers
 
 # Leading zeros, more digits than a float holds, and well names such as 1E5.
 _CODE = re.compile(r"0\d+(\.\d{4})?|[+-]?\d{16,}|\d+[de]\d+", re.I)
 _FRACTION = re.compile(r"[+-]?\d+[.,](\d+)")
-_MONTH = re.compile(r"[\d\W]+|.*(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec).*", re.I)
-_MONTHS = ["%m/%Y", "%m-%Y", "%m.%Y", "%Y-%m", "%Y/%m", "%b", "%b %Y", "%b-%Y", "%b/%Y", "%b%Y"]
-_MONTHS += ["%b-%y", "%Y %b", "%Y-%b"]
 
 
 @dataclass(frozen=True)
@@ -35,12 +32,16 @@ def _is_version(texts: list[str]) -> bool:
     return ragged and any(digits.endswith("0") and digits.strip("0") for digits in fractions)
 
 
-def labels_of(column: Column, part: str, options: Options, separator: str) -> np.ndarray:
+def labels_of(
+    column: Column, part: str, options: Options, separator: str, divides_day: bool = False
+) -> np.ndarray:
     """One label per distinct text: numbers if all are numbers, dates if all are dates."""
     texts = column.texts
     known = [text for text in texts if not is_gap(text)]
     numeric = bool(known) and all(map(is_number, known))
-    dated = bool(part) or (bool(known) and not numeric and dates.are_dates(known))
+    dated = bool(part) or (
+        bool(known) and dates.are_stamps(known) and not (numeric and "." in known[0])
+    )
     for code, text in enumerate(texts if len(known) < len(texts) else ()):
         # Among names, NA may be Namibia or North America.
         if not text or ((numeric or dated) and is_gap(text)):
@@ -49,7 +50,7 @@ def labels_of(column: Column, part: str, options: Options, separator: str) -> np
                 "if it is a total or a note"
             )
     if part:
-        return dates.part_of(dates.clock_readings(column, part, options.date_order), part)
+        return dates.parts_of(column, part, options.date_order, divides_day)
     if dated:
         return dates.whole(column, options.date_order)
     if numeric and not any(map(_CODE.fullmatch, texts)) and not _is_version(texts):
@@ -59,19 +60,10 @@ def labels_of(column: Column, part: str, options: Options, separator: str) -> np
     return np.array(texts)
 
 
-def _month(text: str, form: str) -> datetime:
-    short = re.sub(r"\bsept\b", "sep", text, flags=re.I)
-    try:
-        return datetime.strptime(short, form)
-    except ValueError:
-        return datetime.strptime(text, form.replace("%b", "%B"))
-
-
 def _order(texts: list[str]) -> np.ndarray:
-    """Months in time, decimals by their size if no two are equal, and all else naturally."""
-    for form in _MONTHS if _MONTH.fullmatch(texts[0]) else ():
-        with suppress(ValueError):
-            return np.argsort(np.array([_month(text, form) for text in texts]), kind="stable")
+    """Months, weekdays and hours in time, distinct decimals by size, and all else naturally."""
+    if (times := periods.in_time(texts)) is not None:
+        return np.argsort(times, kind="stable")
     if _is_version(texts):
         with suppress(ValueError):
             numbers = [float(text.replace(",", ".")) for text in texts]

@@ -11,10 +11,10 @@ from jsntd.io.options import flag
 _SNIFFED = 4000  # bytes that tell the encoding, so that a large file is not scanned in Python
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
 _OTHER_KIND = (
@@ -36,14 +36,19 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _to_utf8(data: bytes, encoding: str | None) -> bytes:
-    known = encoding or _marked_encoding(data)
+def encoding_of(data: bytes, encoding: str | None) -> str:
+    """The encoding in which `data` decodes, and encodes again to the same bytes."""
+    marked, name = _marked_encoding(data), codecs.lookup(encoding).name if encoding else ""
+    known = encoding or marked
+    if name in ("utf-16", "utf-32", "utf-8-sig"):  # they would write a byte-order mark of their own
+        known = marked or name.removesuffix("-sig")
     if known is None and any(byte < 9 or 14 <= byte < 26 for byte in data[:_SNIFFED]):
         raise ValueError(_OTHER_KIND)
     if known is None and data.isascii():
-        return data
+        return "utf-8"
     try:
-        return data.decode(known or "utf-8").replace("\ufeff", "").encode()
+        data.decode(known or "utf-8")
+        return known or "utf-8"
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         problem = f"line {line} is not {known or 'UTF-8'}"
@@ -56,13 +61,20 @@ def _to_utf8(data: bytes, encoding: str | None) -> bytes:
             f"{problem}, so the file is read as Western European text; confirm that with "
             f"{flag('encoding', 'cp1252')}, or name another code page"
         )
-        return data.decode("cp1252").encode()
+        return "cp1252"
     raise ValueError(f"{problem}; correct that line, or name the code page with {flag('encoding')}")
 
 
 def read_utf8(path: Path, encoding: str | None) -> bytes:
     """The contents of a text file as UTF-8."""
-    data = _to_utf8(path.read_bytes(), encoding).rstrip(b"\x1a")
+    return as_utf8(data := path.read_bytes(), encoding_of(data, encoding))
+
+
+def as_utf8(data: bytes, encoding: str) -> bytes:
+    """Text in that encoding as UTF-8, if it can be data."""
+    if encoding != "utf-8" or not data.isascii():
+        data = data.decode(encoding).replace("\ufeff", "").encode()
+    data = data.rstrip(b"\x1a")
     if 0 in data:
         raise ValueError(_OTHER_KIND)
     if not data or data.isspace():

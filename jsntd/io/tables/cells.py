@@ -5,16 +5,22 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
+from jsntd.io.guards import warn
 from jsntd.io.options import Options, flag
 
 GAP_WORDS = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "(null)", "none", "nil", "missing"}
     | {"#n/a", "#na", "<na>", "\\n", "?", ".", "..", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
+    | {":", "...", "---", "\N{HORIZONTAL ELLIPSIS}"}
 )
+# Statistics offices mark a figure as provisional, estimated, confidential and so on.
+_FLAGGED = re.compile(
+    r"(.*[\d:.])( [bcdefinprsuz]{1,3}| ?\([a-z]{1,2}\)| ?\[[a-z]{1,2}\]| ?[*†‡]+)"
+)
+CODES = (-999, -999.9, -9999, -9999.9, -99999, -999999)  # which loggers write for no reading
 _SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
 _NUMBER = {
     point: re.compile(
@@ -36,21 +42,30 @@ def tidy(cell: str) -> str:
     return " ".join(cell.split())
 
 
-def natural(text: str) -> tuple[list[str | int], str]:
-    """A sort key under which `pose9` comes before `pose10`."""
-    parts = re.split(r"(\d{1,30})", text.casefold())
-    return [int(part) if at % 2 else part for at, part in enumerate(parts)], text
-
-
-def files_in(folder: Path, suffixes: Sequence[str]) -> list[Path]:
-    """The files with these suffixes in natural order, but for hidden ones and Office's locks."""
-    paths = [path for path in folder.iterdir() if path.suffix.lower() in suffixes]
-    shown = [path for path in paths if path.is_file() and not path.name.startswith((".", "~$"))]
-    return sorted(shown, key=lambda path: (natural(path.stem), path.name))
-
-
 def is_gap(text: str) -> bool:
     return text.casefold() in GAP_WORDS
+
+
+def gap_words(options: Options) -> frozenset[str]:
+    """In lower case, the texts that mark a gap."""
+    return GAP_WORDS | {marker.casefold() for marker in options.missing or ()}
+
+
+def unflagged(text: str) -> str:
+    """A figure or the mark of a gap without the flag after it, as in "2.5 p"; other text as is."""
+    found = None if text[-1:].isdigit() else _FLAGGED.fullmatch(text)
+    return found[1] if found and (is_number(found[1]) or is_gap(found[1])) else text
+
+
+def warn_of_codes(values: np.ndarray) -> np.ndarray:
+    """Point out the usual codes for no reading. Returns where they are."""
+    if (marks := np.isin(values, CODES)).any():
+        codes = ",".join(f"{code:g}" for code in np.unique(values[marks]))
+        warn(
+            f"{np.count_nonzero(marks):,} of the values are {codes}; if that marks a gap, give "
+            f"{flag('missing', codes)}"
+        )
+    return marks
 
 
 def to_number(text: str, point: str) -> float | None:
@@ -100,8 +115,13 @@ def parse_numbers(
 ) -> tuple[np.ndarray, str]:
     """One float per distinct text, and the decimal mark, which the whole column decides."""
     readings, failures = {}, []
+    texts = (
+        [t if t.casefold() in gaps else unflagged(t) for t in column.texts]
+        if gaps
+        else column.texts
+    )
     for point in options.decimal or ".,":
-        found = [np.nan if t.casefold() in gaps else to_number(t, point) for t in column.texts]
+        found = [np.nan if t.casefold() in gaps else to_number(t, point) for t in texts]
         if None in found:
             failures.append(found.index(None))
         else:
@@ -133,8 +153,7 @@ def parse_numbers(
 
 def parse_values(column: Column, options: Options, separator: str) -> np.ndarray:
     """One float per row, NaN for the gaps."""
-    gaps = GAP_WORDS | {marker.casefold() for marker in options.missing or ()}
-    numbers, point = parse_numbers(column, options, separator, gaps)
+    numbers, point = parse_numbers(column, options, separator, gap_words(options))
     if point == "," and options.split_marker:
         joined = options.split_marker
         raise ValueError(

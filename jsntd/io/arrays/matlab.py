@@ -11,14 +11,14 @@ import numpy as np
 
 from jsntd.data.labelled import Labelled
 from jsntd.extras import require
-from jsntd.io import verbatim
-from jsntd.io.arrays import check_real, choose, dense
+from jsntd.io.arrays.hdf5 import is_elsewhere
+from jsntd.io.arrays.matlab_tags import check_tags
+from jsntd.io.arrays.plain import check_real, choose, dense
 from jsntd.io.assembly import assemble
-from jsntd.io.coordinates import to_indices
 from jsntd.io.guards import Refusal, check_size, damaged, parsing
-from jsntd.io.hdf5 import is_elsewhere
-from jsntd.io.matlab_tags import check_tags
 from jsntd.io.options import Options, flag
+from jsntd.io.tables import verbatim
+from jsntd.io.tables.coordinates import to_indices
 
 if TYPE_CHECKING:
     import h5py

@@ -9,15 +9,16 @@ from itertools import dropwhile, islice
 
 import numpy as np
 
-from jsntd.io import grids, verbatim
-from jsntd.io.bulk import Dialect, parse_rows
-from jsntd.io.cells import GAP_WORDS, Column, is_number, parse_values, tidy, to_number
-from jsntd.io.grids import Body, Grid, Row
 from jsntd.io.options import Options
-from jsntd.io.text import is_comment, lines_of
+from jsntd.io.tables import grids, notes, verbatim
+from jsntd.io.tables.bulk import Dialect, parse_rows
+from jsntd.io.tables.cells import GAP_WORDS, Column, is_number, parse_values, tidy, to_number
+from jsntd.io.tables.grids import Body, Grid, Row
+from jsntd.io.tables.text import is_comment, lines_of
 
 _HEAD = grids.SAMPLE + grids.TYPED  # rows that are split before the columns' roles are known
 _HEAD_LINES = 10 * _HEAD  # as rows may span lines, or have blank ones between them
+_TAIL_BYTES = 2**16
 _OWN_LINES = 99  # hold the header and first row of jsntd's own table, whose labels may break lines
 
 
@@ -94,9 +95,9 @@ class Delimited(Grid):
         rows = parse_rows(self.data, start, dialect)
         lines = np.arange(first, first + len(rows.kept), dtype=np.uint32)[rows.kept]
         columns = {at: Column(repr(self.header[at]), *rows.texts[at], lines) for at in texts}
-        if any("" in columns[at].cells for at in labels) or all(
-            self.titles[at] in columns[at].cells for at in labels
-        ):
+        blank = [np.array([not c for c in columns[at].cells])[columns[at].codes] for at in labels]
+        noted = any(map(is_comment, columns[0].cells)) if 0 in columns else np.all(blank, 0).any()
+        if noted or all(self.titles[at] in columns[at].cells for at in labels):
             raise ValueError("a row may be a note or a repeated header")
         if point:
             numbers = options.mark_gaps(rows.floats, words=True)
@@ -148,6 +149,20 @@ def _has_row_names(header: Row, rows: list[Row], separator: str, quoted: bool) -
     return counted or words or (quoted and (separator != "," or all(map(str.isdecimal, names))))
 
 
+def _notes_start(data: bytes, rows: list[Row], separator: str) -> tuple[int, int] | None:
+    """The byte and the line at which notes begin below the data, whose first `rows` are given."""
+    lines = data[-_TAIL_BYTES:].splitlines(keepends=True)[len(data) > _TAIL_BYTES :]
+    with suppress(ValueError):  # the lines may begin inside a quoted cell
+        tail = list(_records(b"".join(lines), separator))[-grids.TAIL :]
+        if len(data) <= _TAIL_BYTES:
+            tail = [row for row in tail if row[0] >= rows[0][0]]
+        if (line := notes.first_below(rows, tail)) is not None:
+            start = len(data) - sum(map(len, lines[line - 1 :]))
+            ends = (data.count(end, 0, start) for end in (b"\n", b"\r", b"\r\n"))
+            return start, next(ends) + next(ends) - next(ends) + 1
+    return None
+
+
 def text_grid(data: bytes, options: Options) -> Delimited:
     """Find the separator and the header of delimited text."""
     head = list(islice(lines_of(data), _HEAD_LINES))
@@ -156,7 +171,7 @@ def text_grid(data: bytes, options: Options) -> Delimited:
         header, *rows = islice(_records(data, ","), _HEAD)
         cells = re.findall(r'("(?:[^"]|"")*+"|[^,\n]*)[,\n]', text[own.end() :] + "\n")
         quoted = [cell.startswith('"') for cell in cells[: len(header[1])]]
-        return Delimited(header[1], rows, ",", data, guarded=True, quoted=quoted)
+        return Delimited([header], rows, ",", data, guarded=True, quoted=quoted)
     # Commas come late since they also serve as decimal marks, and spaces are inside labels.
     samples: dict[str, list[Row]] = {separator: [] for separator in "\t;|, "}
     for separator, sample in samples.items():
@@ -170,5 +185,8 @@ def text_grid(data: bytes, options: Options) -> Delimited:
         quoted_names = bool(below) and head[min(below[0][0], len(head)) - 1].startswith('"')
         is_data = above == at or _has_number(rows[at][1])
         if above >= 0 and is_data and _has_row_names(rows[above], below, separator, quoted_names):
-            return Delimited(["", *rows[above][1]], below, separator, data)
-    return Delimited(*grids.split_header(rows, at, options), separator, data, guarded=bool(own))
+            return Delimited([(rows[above][0], ["", *rows[above][1]])], below, separator, data)
+    top, rows = grids.split_header(rows, at, options)
+    if rows and options.header is not False and (cut := _notes_start(data, rows, separator)):
+        data, rows = data[: cut[0]], [row for row in rows if row[0] < cut[1]]
+    return Delimited(top, rows, separator, data, guarded=bool(own))

@@ -11,10 +11,10 @@ import numpy as np
 
 from jsntd.data.labelled import Labelled
 from jsntd.io.assembly import assemble
-from jsntd.io.cells import Column, is_gap, is_number, parse_values
 from jsntd.io.guards import MOST_MODES, check_size, damaged, memory, spell, warn
 from jsntd.io.options import Options, flag
-from jsntd.io.text import is_comment, lines_of
+from jsntd.io.tables.cells import Column, is_gap, is_number, parse_values
+from jsntd.io.tables.text import is_comment, lines_of
 
 _DIGITS = 30  # more than any size has, and far fewer than `int` refuses
 _KEYWORD = re.compile(r"(sptensor|[kt]?tensor|matrix)(?:\s+indices-start-at-(zero|one))?", re.I)

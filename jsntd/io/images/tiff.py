@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jsntd.extras import require
-from jsntd.io.arrays import check_real, choose
+from jsntd.io.arrays.plain import check_real, choose
 from jsntd.io.guards import check_size, damaged, parsing, spell
 
 if TYPE_CHECKING:
@@ -73,6 +74,12 @@ def _check(series: "TiffPageSeries", size: int, kind: str) -> None:
             raise damaged(kind, f"it claims {pixels} pixels but holds fewer")
 
 
+def _check_ome(file: "TiffFile", size: int) -> None:
+    """Refuse the header's claim, as tifffile would make a list of that many planes."""
+    for tag in re.findall(r"<(?:\w+:)?Pixels\s[^>]*", file.ome_metadata or ""):
+        check_size([*map(int, re.findall(r"""\sSize[XYZCT]\s*=\s*["'](\d{1,18})""", tag))], size)
+
+
 def _pixels(file: "TiffFile", series: list["TiffPageSeries"]) -> tuple[np.ndarray, list[str]]:
     page, axes = series[0].keyframe, "I" + series[0].axes
     # Rows, columns and channels come first, as for other images, and the file's outermost last.
@@ -103,6 +110,7 @@ def read_tiff(path: Path, variable: str | None) -> tuple[np.ndarray, list[str], 
     with parsing(kind), _strict(kind), tifffile.TiffFile(path, _multifile=False) as file:
         if _is_picture(file):
             return None
+        _check_ome(file, size)
         found = [part for part in file.series if not part.keyframe.is_reduced] or file.series
         # Frames that were appended one by one are a series each.
         if variable is not None or len({(part.shape, part.axes) for part in found}) > 1:

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from jsntd.extras import require
-from jsntd.io.cells import is_number
+from jsntd.io.tables.cells import is_number
 
 # Quoted names before a bare `value` mark a table whose labels are in the tensor's own order.
 # No parser of CSV sees the difference. With `value` quoted too, only the apostrophes are ours.
