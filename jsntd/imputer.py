@@ -7,7 +7,7 @@ import numpy as np
 from jsntd.completion.complete import complete
 from jsntd.completion.containers import opened
 from jsntd.completion.inputs import usable_readings
-from jsntd.completion.later.memory import rows_are_apart
+from jsntd.completion.later.memory import Memory, rows_are_apart
 from jsntd.completion.later.rows import MOST_COLUMNS, RowModel
 from jsntd.completion.protocol import Data
 from jsntd.extras import require
@@ -27,6 +27,8 @@ class Imputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstimat
             Give False if the rows are sorted by the target, which neighbours would give away.
         random_state: an integer, for the readings that are held out.
     """
+
+    memory_: Memory | RowModel
 
     def __init__(self, *, ordered: bool | str = "auto", random_state: int = 0) -> None:
         self.ordered = ordered

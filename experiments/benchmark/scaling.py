@@ -79,7 +79,7 @@ def first_fits(shrink: int) -> Lines:
 
 
 def memory(shrink: int, data: Path | None) -> Lines:
-    for noise, length in (("gaussian", 400 // shrink), ("laplace", 250 // shrink)):
+    for noise, length in (("gaussian", 250 // shrink), ("laplace", 250 // shrink)):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "y.npy")
             np.save(path, dense((length,) * 3, "gaussian", 0.1)[0].astype(np.float32))

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def _beside(names: Sequence[str], timer: Timer, against: Path | None) -> Lines:
             yield name, f"{ours[k]:.2f} s{share}"
 
 
-def _fits(file: Path, y: np.ndarray, noise: str, *calls: tuple[int | None, int | str]) -> Timer:
+def _fits(file: Path, y: np.ndarray, noise: str, *calls: tuple[int | None, Any]) -> Timer:
     np.save(file, y)
     return lambda other: in_new_process("fits", file, noise, json.dumps(calls), checkout=other)[1]
 
@@ -47,6 +48,13 @@ def _small(folder: Path, against: Path | None) -> Lines:
 
     os.environ["JSNTD_CACHE"] = str(folder / "cache")
     yield from _beside(("`jsntd fit` on that", "The same command again"), command, against)
+    jaxs = {"JAX_COMPILATION_CACHE_DIR": str(folder / "jax")}
+    with mock.patch.dict(os.environ, jaxs, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0"):
+        line = "-m", "jsntd", "fit", file, "--rank", 3, "--no-cache"
+        yield (
+            "Again, with JAX's cache alone",
+            f"{[run_python(*line) for _ in range(2)][1][0]:.2f} s",
+        )
 
 
 def _real(folder: Path, data: Path, against: Path | None) -> Lines:
@@ -57,9 +65,25 @@ def _real(folder: Path, data: Path, against: Path | None) -> Lines:
 
     swimmer = figures("full")[2]
     y = np.asarray(observe(0, truth(swimmer, "gaussian", data), swimmer.noise("gaussian"), 0.3))
-    ours = timed(functools.partial(jsntd.fit, y, swimmer.rank), 2)[0]
+    thrice = _fits(folder / "y.npy", y, "gaussian", *[(None, swimmer.rank)] * 3)
+    names = "Swimmer, gaussian, 30%, first call", "The same, compiled", "And again"
+    yield from _beside(names, thrice, against)
     peer = timed(functools.partial(peers.tensorly_masked, y, swimmer.rank))[0]
-    yield "Swimmer, gaussian, 30%, compiled", f"{ours:.1f} s; TensorLy's defaults {peer:.1f} s"
+    yield "The same by TensorLy's defaults", f"{peer:.1f} s"
+
+
+def _synthetic(folder: Path, against: Path) -> Lines:
+    """The race's first two cases, which need no second run but for another checkout."""
+    for shape in ((100,) * 3, (50,) * 4):
+        thrice = _fits(
+            folder / "y.npy", dense(shape, "gaussian", 0.1)[0], "gaussian", *[(None, 5)] * 3
+        )
+        names = (
+            f"{shape[0]}^{len(shape)}, gaussian, 10%, first call",
+            "The same, compiled",
+            "And again",
+        )
+        yield from _beside(names, thrice, against)
 
 
 def _likelihoods(folder: Path, against: Path | None) -> Lines:
@@ -80,6 +104,8 @@ def waits(data: Path | None, against: Path | None) -> Lines:
     with tempfile.TemporaryDirectory() as name:
         yield from _small(Path(name), against)
         yield from _likelihoods(Path(name), against)
+        if against is not None:
+            yield from _synthetic(Path(name), against)
         if data is not None:
             yield from _real(Path(name), data, against)
 

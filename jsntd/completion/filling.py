@@ -50,12 +50,14 @@ class Filling:
 
     Attributes:
         fillers: by name; those of `NAMES` that apply. If a field is given, no other is added.
+        same_variables: whether each variable may have terms of its own in the mixture.
         folds: the trials so far, and in `held` the marks of their readings.
     """
 
     setting: Setting
     data: Data
     fillers: dict[str, Filler] = field(default_factory=dict)
+    same_variables: bool = True
     folds: list[Trials] = field(default_factory=list)
     held: list[np.ndarray] = field(default_factory=list)
     settled: dict[str, Fill] = field(default_factory=dict)
@@ -113,7 +115,7 @@ class Filling:
         rows = Rows(
             clues=np.stack([entries_at(clue, flat, index) for clue in found], dtype=np.float32),
             fills=self._bounded(stacked, own),
-            variable=(index[mode or 0] * few).astype(np.int32),
+            variable=(index[mode or 0] * (few and self.same_variables)).astype(np.int32),
             origin=np.where(own.least >= 0, own.centre / own.unit, 0).astype(np.float32),
             skew=(1 - own.power).astype(np.float32),
             lone=lone,

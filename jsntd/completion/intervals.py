@@ -94,10 +94,11 @@ class _Errors(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    """The errors in scattered gaps, and those in larger ones."""
+    """The errors in scattered gaps and in larger ones, and the normal score of the upper end."""
 
     lone: _Errors
     joined: _Errors
+    end_score: float
 
     def interval(self, value: np.ndarray, scale: np.ndarray, lone: np.ndarray) -> np.ndarray:
         return np.where(lone, self.lone.interval(value, scale), self.joined.interval(value, scale))
@@ -119,9 +120,8 @@ def calibrate(
 ) -> Calibration:
     """From held-out readings. A kind of gap with too few of them takes the errors of all."""
     kinds = (kind | (kind.sum() < _PER_KIND) for kind in (lone, ~lone))
-    return Calibration(
-        *(_Errors.of(value[k], scale[k], readings[k], unit[k], level) for k in kinds)
-    )
+    each = (_Errors.of(value[k], scale[k], readings[k], unit[k], level) for k in kinds)
+    return Calibration(next(each), next(each), NormalDist().inv_cdf((1 + level) / 2))
 
 
 def tightened(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:

@@ -62,7 +62,8 @@ class View(NamedTuple):
 def view_of(setting: Setting, data: Data) -> View:
     """The view of all readings."""
     values = np.where(data.observed, setting.variables.standardised(data.values), 0)
-    return View(*(own if own is None else setting.devices.put(own) for own in (values, *data[1:])))
+    precision = None if data.precision is None else setting.devices.put(data.precision)
+    return View(*map(setting.devices.put, (values, data.observed, data.gaps)), precision)  # type: ignore[call-arg]
 
 
 class Held(NamedTuple):

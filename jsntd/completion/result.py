@@ -75,7 +75,7 @@ class Completion:
         they come as a list.
         """
         (container, filled, gaps, memory, errors), n = self._own(), options.check_count("n", n)
-        needed = n * (filled.tensors[0].nbytes + 4 * np.count_nonzero(gaps))
+        needed = n * (filled.tensors[0].nbytes + 4 * int(gaps.sum()))
         refuse_above(memory_limit(None, on_device=False), needed, f"{n} draws", "take fewer")
         rng = np.random.default_rng([int(options.seed_bits(seed)), 3])
         with no_ambient_mesh():

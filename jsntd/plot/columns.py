@@ -1,6 +1,6 @@
 """Each column of a table over time, with its fills and their intervals."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,9 +24,9 @@ def _draw(axes: "Axes", x: np.ndarray, lines: list[np.ndarray], level: float) ->
     close = len(x) <= _DOTTED
     # Each run of fills is drawn from the reading before it to the one after.
     joined = filled | np.append(filled[1:], False) | np.append(False, filled[:-1])
-    band = {"color": _BAND, "linewidth": 0, "label": f"{100 * level:g}% interval"}
+    band: dict[str, Any] = {"color": _BAND, "linewidth": 0, "label": f"{100 * level:g}% interval"}
     axes.fill_between(x, lower, upper, joined, **band)
-    style = {"linewidth": 0.9 if close else 0.35, "markersize": 2.5 if close else 0}
+    style: dict[str, Any] = {"linewidth": 0.9 if close else 0.35, "markersize": 2.5 if close else 0}
     axes.plot(x, np.where(filled, np.nan, values), ".-", color=_READING, label="observed", **style)
     axes.plot(x, np.where(joined, values, np.nan), color=_FILL, linewidth=style["linewidth"])
     axes.plot(

@@ -29,7 +29,7 @@ class DatasetContainer(Container):
         self._first = self._dataset[self._names[0]]
         dims, coords = (
             tuple(map(str, self._first.dims)),
-            from_xarray(self._first, self._first).coords,
+            from_xarray(self._first, self._first.data).coords,
         )
         if len(self._names) > 1:
             self.variables = len(dims)

@@ -22,7 +22,7 @@ class _Mode(NamedTuple):
 
     name: str
     labels: np.ndarray
-    index: np.ndarray
+    places: np.ndarray
 
 
 def _holds_numbers(column: "pd.Series") -> bool:
@@ -69,7 +69,7 @@ def _row_modes(frame: "pd.DataFrame", as_given: bool) -> list[_Mode]:
     names = unique_names(["row" if own.name is None else own.name for own in levels])
     if len(levels) > 1 and not as_given:
         modes = list(map(_folded, names, levels))
-        distinct = combined([mode.index for mode in modes]).max() + 1 == len(frame)
+        distinct = combined([mode.places for mode in modes]).max() + 1 == len(frame)
         if distinct and math.prod(len(mode.labels) for mode in modes) <= _SPARSEST * len(frame):
             return modes
     first = levels[0]
@@ -88,7 +88,7 @@ def _matched(mode: _Mode, name: str, labels: np.ndarray) -> _Mode:
             f"the new data has {unknown[0]!r} in {mode.name!r}, and the first data had not; leave "
             "it out, or call complete on both together"
         )
-    return _Mode(name, labels, np.array([places[own] for own in mode.labels.tolist()])[mode.index])
+    return _Mode(name, labels, np.array([places[own] for own in mode.labels.tolist()])[mode.places])
 
 
 def _in_dtype(column: "pd.Series", rows: np.ndarray, fills: np.ndarray) -> "pd.Series":
@@ -132,8 +132,8 @@ class FrameContainer(Container):
                 if name in like.coords else own._replace(name=name)
                 for at, (own, name) in enumerate(zip(modes, like.dims))
             ]  # fmt: skip
-        down = [own.index[:, None] for own in modes[: len(modes) + 1 - data.ndim]]
-        self._index = (*down, *([modes[-1].index[None]] if data.ndim == 2 else []))
+        down = [own.places[:, None] for own in modes[: len(modes) + 1 - data.ndim]]
+        self._index = (*down, *([modes[-1].places[None]] if data.ndim == 2 else []))
         self._shape = tuple(len(own.labels) for own in modes)
         numbers = frame.iloc[:, self._columns]
         single = all(own.kind == "f" and own.itemsize <= 4 for own in numbers.dtypes)

@@ -15,6 +15,8 @@ from jsntd.completion.protocol import Fill, Held, Setting, View
 from jsntd.fitting.result import Result
 from jsntd.tensor import multiply_out
 
+_PRIOR = 5.0  # readings' worth of belief that a new slice has the usual noise
+
 
 def is_stationary(learned: Learned, mode: int) -> bool:
     """Whether a field has cosines along a mode, and so knows no slice of it from another."""
@@ -84,9 +86,9 @@ def _slices(tensor: Array | np.ndarray, mode: int) -> np.ndarray:
     return np.moveaxis(np.asarray(tensor), mode, 0).reshape(tensor.shape[mode], -1)
 
 
-def _tensor(slices: np.ndarray, mode: int, shape: tuple[int, ...]) -> Array:
+def _tensor(slices: np.ndarray, mode: int, shape: tuple[int, ...]) -> np.ndarray:
     moved = slices.reshape(shape[mode], *shape[:mode], *shape[mode + 1 :])
-    return np.ascontiguousarray(np.moveaxis(moved, 0, mode), np.float32)  # type: ignore[return-value]
+    return np.ascontiguousarray(np.moveaxis(moved, 0, mode))
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ class HeldRegression:
         rows, found = wanted.any(1), np.zeros(values.shape)
         centred = values[rows] - self.mean
         found[rows] = self.mean + conditional(self.precision, centred, seen[rows])[0]
-        return Fill(_tensor(found.T, self.columns, view.values.shape))
+        return Fill(_tensor(found.T, self.columns, view.values.shape).astype(np.float32))  # type: ignore[arg-type]
 
 
 class HeldTucker:
@@ -116,21 +118,30 @@ class HeldTucker:
         _, spreads, axes = np.linalg.svd((rows - rows.mean(0)) / np.sqrt(len(rows)), False)
         self.mean, self.design = rows.mean(0) @ design, spreads[:, None] * axes @ design
         self.setting, self.mode = setting, mode
-        centre, unit = self._units()
-        residuals = _slices(first.values, mode) - (rows @ design - centre) / unit
-        self.variance = np.mean(residuals[_slices(first.seen, mode)] ** 2) + 1e-12
+        values, weights = self._in_units(first)
+        self.variance = np.sum(weights * (values - rows @ design) ** 2) / np.count_nonzero(weights)
 
-    def _units(self) -> list[np.ndarray]:
-        own, shape = self.setting.variables, self.setting.shape
-        return [_slices(np.broadcast_to(a, shape), self.mode) for a in (own.centre, own.unit)]
+    def _in_units(self, view: View) -> tuple[np.ndarray, np.ndarray]:
+        """The readings by slice, and weights that even out the units of variables within one."""
+        own, mode = self.setting.variables, self.mode
+        unit = own.unit.max() if mode == self.setting.axes.variables else own.unit
+        values = own.centre + own.unit * np.asarray(view.values)
+        return _slices(values, mode), _slices(
+            np.asarray(view.seen) / (unit / np.max(unit)) ** 2, mode
+        )
 
     def __call__(self, view: View, held: Held | None) -> Fill:
-        (centre, unit), prior = self._units(), self.variance * np.eye(len(self.design))
-        values, seen, wanted = (_slices(own, self.mode) for own in view[:3])
-        found = (self.mean - centre) / unit
-        for at in np.flatnonzero(wanted.any(1)):
-            design = self.design / unit[at]
-            known = design * seen[at]
-            row = np.linalg.solve(known @ design.T + prior, known @ (values[at] - found[at]))
-            found[at] += row @ design
-        return Fill(_tensor(found, self.mode, self.setting.shape))
+        (values, weights), eye = self._in_units(view), np.eye(len(self.design))
+        found = np.tile(self.mean, (len(values), 1))
+        for at in np.flatnonzero(_slices(view.wanted, self.mode).any(1)):
+            known, variance = self.design * weights[at], self.variance
+            gram, right = known @ self.design.T, known @ (values[at] - self.mean)
+            freedom = max(int(np.count_nonzero(weights[at])) - len(eye), 0)
+            for _ in range(2):  # the second time, at the slice's own noise
+                found[at] = (
+                    self.mean + np.linalg.lstsq(gram + variance * eye, right)[0] @ self.design
+                )
+                squares = weights[at] @ (values[at] - found[at]) ** 2
+                variance = (squares + _PRIOR * self.variance) / (freedom + _PRIOR)
+        shape, own = self.setting.shape, self.setting.variables
+        return Fill(own.standardised(_tensor(found, self.mode, shape)))  # type: ignore[arg-type]

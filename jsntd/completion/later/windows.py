@@ -110,7 +110,7 @@ class Windows:
             "lines": Lines(setting),
             "seasonal mean": Seasonal(setting, self.posterior.period),
         }
-        return Filling(setting, data, fillers)
+        return Filling(setting, data, fillers, self.mode != setting.axes.variables)
 
     def _pause(self, new: Data, stamps: np.ndarray | None) -> int:
         """The empty slices between the known and the new ones. A long pause keeps its phase."""

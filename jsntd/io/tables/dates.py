@@ -4,6 +4,7 @@ import re
 import warnings
 from contextlib import suppress
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 
@@ -179,7 +180,7 @@ def parts_of(column: Column, part: str, order: str | None, divides_day: bool) ->
     """One label per distinct text, as it is written. A part of the day needs no date."""
     if is_of_day(part) and (since := periods.times_of_day(column.texts)) is not None:
         labels = part_of(np.datetime64("2000-01-01") + since, part)
-        end = {"hour": 24, "minute": 0, "time": "24:00:00"}.get(part, "24:00")
+        end: Any = {"hour": 24, "minute": 0, "time": "24:00:00"}.get(part, "24:00")
         return np.where(since == 24 * _HOUR, end, labels)  # it stays with its own date
     wall, offsets = moments_of(column, order)
     return part_of(standard_time(wall, offsets) if divides_day else wall, part)

@@ -113,7 +113,7 @@ class Grid:
 
         Some programs leave out empty last cells. But one short row in the `whole` table is damage.
         """
-        width, short = len(self.header), []
+        width, short = len(self.header), list[Row]()
         for line, cells in rows:
             is_note = is_comment(cells[0]) and not any(cells[1:])
             if is_note or any(cells == own for _, own in self.head):  # joined files repeat those

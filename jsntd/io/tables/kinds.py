@@ -69,7 +69,7 @@ class Kinds:
     @classmethod
     def of(cls, header: list[str], columns: Sequence[Column], options: Options) -> Self:
         words, timely = gap_words(options), dict[int, str]()
-        readings, others, whole, places = [], dict[int, str](), [], []
+        readings, others, whole, places = list[int](), dict[int, str](), [], list[int]()
         for at, (title, column) in enumerate(zip(header, columns)):
             name, texts = key(title), [*map(unflagged, column.texts)]
             known = np.array([text.casefold() not in words for text in texts])

@@ -21,6 +21,7 @@ from jsntd.io.writing.steps import absent_steps, longest_pause
 if TYPE_CHECKING:
     import xarray as xr
 
+_OF_DAY = ("hour", "hours", "minute", "slot")  # dimensions that go with one of days
 _KEPT = ("units", "coordinates", "grid_mapping")  # of a variable's attributes, by its ends
 
 
@@ -69,7 +70,8 @@ class GappyNetCDF(Gappy):
         self.data = self.data.assign_coords(with_times(self.data[self.names[0]]).coords)
         # A place that never has a reading, such as land among seas, has no gaps.
         seen = self.data.notnull()
-        self.where = seen.any(self.time or self.dims).broadcast_like(seen)
+        hours = [dim for dim in self.dims if str(dim).lower() in _OF_DAY]
+        self.where = seen.any([self.time, *hours] if self.time else self.dims).broadcast_like(seen)
         self.gaps = int((self.where & ~seen).to_dataarray().sum())
         if never := int((~self.where).to_dataarray().sum()):
             self.remarks.append(

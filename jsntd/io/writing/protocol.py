@@ -116,5 +116,5 @@ class Edits(NamedTuple):
         return {k: own[at] for k, own in self.cells.items() if own[at] is not None}
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: int | np.integer, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"

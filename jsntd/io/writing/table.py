@@ -1,6 +1,6 @@
 """A table's readings as a frame of time by sensor, and its fills as edits of the table."""
 
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from jsntd.io.writing.spelling import Precision, spelled_times
 from jsntd.io.writing.steps import absent_steps, longest_pause
 
 _SPARSEST = 20  # cells of the frame for each of the table's
-_ROUNDING = {"values": np.round, "lower": np.floor, "upper": np.ceil}
+_ROUNDING: dict[str, Any] = {"values": np.round, "lower": np.floor, "upper": np.ceil}
 
 
 class Store:
@@ -139,7 +139,7 @@ class GappyTable(Gappy):
         scale = not layout.timed and all(map(is_number, self.names)) and clock is None
         self.data = pandas.DataFrame(numbers, index, None if scale else self.names)
         self.where = wanted & ~empty
-        self.gaps = np.count_nonzero(self.where & np.isnan(numbers))
+        self.gaps = int(np.count_nonzero(self.where & np.isnan(numbers)))
 
     def readings(self) -> np.ndarray:
         return self.data.to_numpy()
@@ -182,7 +182,7 @@ class GappyTable(Gappy):
             if at in self.stamps:
                 cells[at] = np.array([None] * self.count + self.stamps[at], object)[order]
             elif not layout.is_of_series(self.columns[at]) or at in layout.readings:
-                cells[at] = np.where(is_new, "", None)
+                cells[at] = np.where(is_new, "", np.array(None))
         for k, at in enumerate(layout.readings):
             texts = {name: own[order] for name, own in self._spelled(k, fills, extras).items()}
             cells[at] = np.where(fills.filled[order, k], texts["values"], cells.get(at))

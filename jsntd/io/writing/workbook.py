@@ -28,6 +28,8 @@ _ADDRESS = r"\$?[A-Z]{1,3}\$?\d+"
 _RANGE = re.compile(
     rf"\"[^\"]*\"|(?<![\w.])((?:'(?:[^']|'')+'|[\w.]+)!)?({_ADDRESS}(?::{_ADDRESS})?)(?![\w(])"
 )
+_REFERENCE = re.compile(r"""(\s(?:sq)?ref=["'])([^"']*)""")
+_CALCULATION = re.compile(r"(<(?:\w+:)?calcPr\b)([^>]*)")
 _FIXED = {'t="shared"': "shared formulas", "tableParts": "an Excel table", "legacyDrawing": "notes"}
 
 Cell = tuple[str, str]  # its attributes but for the address, and its contents
@@ -40,6 +42,10 @@ def _attribute(attributes: str, name: str) -> str:
 
 def _without(attributes: str, names: str) -> str:
     return re.sub(rf"""\s(?:{names})=["'][^"']*["']""", "", attributes)
+
+
+def _anew_on_opening(found: re.Match[str]) -> str:
+    return f'{found[1]} fullCalcOnLoad="1"{_without(found[2], "fullCalcOnLoad")}'
 
 
 class WorkbookStore(Store):
@@ -160,35 +166,33 @@ class WorkbookStore(Store):
 
         return _RANGE.sub(move, formula)
 
-    def write(self, stream: BinaryIO, edits: Edits) -> None:
+    def _with_moved_formulas(self, xml: str, places: np.ndarray, *, here: bool) -> str:
+        return _FORMULA.sub(lambda found: found[1] + self._moved(found[2], places, here=here), xml)
+
+    def _sheet(self, edits: Edits) -> tuple[str, np.ndarray]:
+        """The sheet's XML, and where its new rows lie among the old lines."""
         width = 1 + max(max(cells, default=0) for _, cells in self.rows.values())
         rows = self._edited(edits, width)
-        places = np.array([line for line, *_ in rows if line % 1])
-        lines = [int(line) for line, *_ in rows] + np.cumsum([line % 1 > 0 for line, *_ in rows])
+        old = np.array([line for line, *_ in rows])
+        lines, places = old.astype(int) + np.cumsum(old % 1 > 0), old[old % 1 > 0]
         body = "".join(self._row(line, *row[1:]) for line, row in zip(lines.tolist(), rows))
-        sheet = self.xml[: self.data.start(3)] + body + self.xml[self.data.end(3) :]
-        sheet = re.sub(
-            r"""(\s(?:sq)?ref=["'])([^"']*)""",
-            lambda m: m[1] + self._moved(m[2], places, here=True),
-            sheet,
-        )
+        xml = self.xml[: self.data.start(3)] + body + self.xml[self.data.end(3) :]
+        xml = _REFERENCE.sub(lambda found: found[1] + self._moved(found[2], places, here=True), xml)
         corner = f"{self.letters.get_column_letter(width + len(edits.added))}{lines[-1]}"
-        sheet = re.sub(r"""(dimension ref=["'])[^"']*""", rf"\g<1>A1:{corner}", sheet, count=1)
+        xml = re.sub(r"""(dimension ref=["'])[^"']*""", rf"\g<1>A1:{corner}", xml, count=1)
+        return self._with_moved_formulas(xml, places, here=True), places
+
+    def write(self, stream: BinaryIO, edits: Edits) -> None:
+        sheet, places = self._sheet(edits)
         with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
             for info, contents in self.members.items():
-                name, here = info.filename, info.filename == self.sheet.member
-                if name == "xl/calcChain.xml":  # it lists the formulas' old places, and is rebuilt
-                    continue
-                if here or re.fullmatch(r"xl/(workbook|(worksheets|charts)/[^/]*)\.xml", name):
-                    text = sheet if here else contents.decode()
-                    text = _FORMULA.sub(
-                        lambda m, here=here: m[1] + self._moved(m[2], places, here=here), text
-                    )  # type: ignore[misc]
-                    contents = re.sub(
-                        r"(<(?:\w+:)?calcPr\b)([^>]*)",
-                        lambda m: f'{m[1]} fullCalcOnLoad="1"{_without(m[2], "fullCalcOnLoad")}',
-                        text,
-                    ).encode()
+                name = info.filename
+                if name == self.sheet.member:
+                    contents = sheet.encode()
+                elif re.fullmatch(r"xl/(workbook|(worksheets|charts)/[^/]*)\.xml", name):
+                    xml = self._with_moved_formulas(contents.decode(), places, here=False)
+                    contents = _CALCULATION.sub(_anew_on_opening, xml).encode()
                 elif name in ("[Content_Types].xml", "xl/_rels/workbook.xml.rels"):
                     contents = re.sub(rb"<[^<>]*calcChain\.xml[^<>]*/>", b"", contents)
-                archive.writestr(info, contents)
+                if name != "xl/calcChain.xml":  # it lists the formulas' old places, and is rebuilt
+                    archive.writestr(info, contents)
