@@ -19,9 +19,10 @@ PAGES = [
 ]
 FIT = """
 import sys
-for extra in ("pandas", "h5py", "xarray", "PIL", "matplotlib", "tqdm", "click", "tensorly"):
+for extra in ("pandas", "h5py", "xarray", "PIL", "matplotlib", "tqdm", "click", "tensorly", "sklearn"):
     sys.modules[extra] = None
 import pathlib, jsntd, numpy as np
+from jsntd import *
 home = pathlib.Path(jsntd.__file__).parent
 assert home.parent == pathlib.Path(sys.argv[1]) and (home / "py.typed").exists()
 y = np.ones((12, 10, 8))
@@ -62,6 +63,9 @@ def test_an_installed_copy_fits_without_the_extras(source, tmp_path):
     environment = {**os.environ, "PYTHONPATH": str(target)}
     printed = run(sys.executable, "-c", FIT, target, cwd=tmp_path, env=environment)
     assert float(printed) == pytest.approx(1, abs=1e-3)
+    (tmp_path / "in.csv").write_text(table := "day,a,b\n2023-01-02,1,2\n2023-01-03,3,5\n")
+    run(target / "bin" / "jsntd", "fill", "in.csv", "out.csv", cwd=tmp_path, env=environment)
+    assert (tmp_path / "out.csv").read_text() == table
 
 
 def test_every_public_name_loads_and_is_in_the_reference():
