@@ -4,7 +4,7 @@ Arrays hold the rows on their last axis, so that every operation is vectorised o
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ _FEW = 8  # coefficients, up to which a second loop would cost more to compile t
 _PER_PASS = 2  # sweeps in one pass over the table; four are no faster
 _BOX_SWEEPS = 20  # of coordinate descent; the next steps go on from there
 _CHUNK, _IN_CACHE = 1024, 2**18  # rows at a time, if their matrices have more entries than that
+
+
+_Update = tuple[Array, Array]  # the two vectors of a rank-one update, for each row
 
 
 class _Pivoting(NamedTuple):
@@ -47,31 +50,33 @@ def _sweep_in_order(table: Array, wanted: Array, least: float) -> tuple[Array, A
     Several updates are applied in one pass over the table.
     """
     size, zero = len(wanted), jnp.int32(0)
-    turns = -(-size // _PER_PASS)
-    spare = turns * _PER_PASS - size
     position = jnp.arange(size + 1, dtype=jnp.int32)[:, None]
-    wanted = jnp.pad(wanted, ((0, spare), (0, 0)))
 
-    def sweep(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (table, swept), updates = carry, list[tuple[Array, Array]]()
+    def updates_of(turn: Array, table: Array, swept: Array) -> tuple[list[_Update], Array]:
+        updates: list[_Update] = []
         for k in (turn * _PER_PASS + offset for offset in range(_PER_PASS)):
             at = functools.partial(jax.lax.dynamic_index_in_dim, index=k, keepdims=False)
             row = functools.reduce(lambda a, b: a - at(b[0])[None] * b[1], updates, at(table))
             centre = at(row)
-            taken = at(wanted) & (centre > least)
+            taken = at(wanted) & (centre > least) & (k < size)
             # Less 1 at the pivot, the same update also scales the pivot's own row and column.
             row = jnp.where(position == k, row - 1, row)
             updates.append((row, row * jnp.where(taken, 1 / centre, 0)[None]))
             swept |= (position[:-1] == k) & taken[None]
+        return updates, swept
+
+    # The updates are carried: fused into the pass, they would be computed anew for each entry.
+    def sweep(turn: Array, carry: tuple[Array, list[_Update], Array]) -> tuple[Any, ...]:
         # The table is symmetric. Read transposed, it is not updated in place, which XLA's CPU
         # code would not vectorise.
-        table = table.swapaxes(0, 1)
-        for row, scaled in updates:
+        table = carry[0].swapaxes(0, 1)
+        for row, scaled in carry[1]:
             table -= row[:, None] * scaled[None]
-        return table, swept
+        return table, *updates_of(turn, table, carry[2])
 
     square = jnp.concatenate([table, jnp.pad(table[:, -1], ((0, 1), (0, 0)))[None]])
-    square, swept = jax.lax.fori_loop(zero, zero + turns, sweep, (square, wanted[:size] & False))
+    first = square, [(0 * square[0],) * 2] * _PER_PASS, jnp.zeros_like(wanted)
+    square, _, swept = jax.lax.fori_loop(zero, zero + 1 - (-size // _PER_PASS), sweep, first)
     table = square[:-1]
     corners = jnp.eye(size, size + 1, dtype=bool)[:, :, None] & swept[:, None]
     return jnp.where(corners, table - 2, table), swept
