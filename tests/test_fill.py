@@ -32,7 +32,11 @@ GAPPY = "".join(ROWS[:3] + ROWS[4:]).replace("12.00", "NA")
 
 def straight_lines(gappy, settings):
     values = gappy.readings()
-    where = gappy.where.to_dataarray().transpose(*gappy.dims, ...) if hasattr(gappy, "dims") else gappy.where
+    where = (
+        gappy.where.to_dataarray().transpose(*gappy.dims, ...)
+        if hasattr(gappy, "dims")
+        else gappy.where
+    )
     filled = np.isnan(values) & np.asarray(where)
     lines = pd.DataFrame(values.reshape(len(values), -1)).interpolate(limit_direction="both")
     values = np.where(filled, lines.to_numpy().reshape(values.shape), values)
@@ -85,7 +89,9 @@ SAVED = {
     "code page": lambda text: text.replace("wet", "naß").encode("cp1252"),
     "european": lambda text: text.replace(",", ";").replace(".", ","),
     "quoted": quoted,
-    "padded": lambda text: text.replace(",1", ", 1").replace(",NA", ", NA").replace(", 10\n", ",10\n"),
+    "padded": lambda text: (
+        text.replace(",1", ", 1").replace(",NA", ", NA").replace(", 10\n", ",10\n")
+    ),
     "title and notes": lambda text: f"Mast 4\n\n{text}\nSource: the mast\n",
     "units": lambda text: text.replace("rain\n", "rain\nUTC,K,,mm\n"),
     "no last line end": str.rstrip,
@@ -115,7 +121,9 @@ def test_the_summary_leads_with_the_gaps_and_says_what_was_left(filled):
 
 def test_intervals_and_flags_are_further_columns_whose_titles_are_no_formulas(filled):
     rows = filled(GAPPY.replace("rain", "=rain"), "--intervals --flags").splitlines()
-    assert rows[0].endswith(",007_lower,007_upper,007_filled,'=rain_lower,'=rain_upper,'=rain_filled")
+    assert rows[0].endswith(
+        ",007_lower,007_upper,007_filled,'=rain_lower,'=rain_upper,'=rain_filled"
+    )
     assert rows[3] == "2023-11-08 00:00,11.00,,4,10.87,11.13,1,3,5,1"
     assert rows[5] == "2023-11-08 02:00,12.00,wet,8,11.87,12.13,1,8,8,0"
 
@@ -212,7 +220,10 @@ def test_a_workbook_keeps_its_styles_formulas_charts_and_other_sheets(run):
     sheet.append(["time", "site", "level"])
     for at in (0, 1, 3, 4, 5):
         sheet.append([times[at].to_pydatetime(), "=north", None if at == 4 else at + 0.25])
-        sheet.cell(sheet.max_row, 2).data_type, sheet.cell(sheet.max_row, 3).number_format = "s", "0.00"
+        sheet.cell(sheet.max_row, 2).data_type, sheet.cell(sheet.max_row, 3).number_format = (
+            "s",
+            "0.00",
+        )
     other["A1"] = '=SUM(Sheet!$C$2:C6)+A9&"C6"'
     (chart := LineChart()).add_data(Reference(sheet, 3, 2, 3, 6))
     sheet.add_chart(chart)
@@ -244,8 +255,15 @@ def test_parquet_keeps_its_types(run, indexed):
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
 def test_netcdf_keeps_its_packing_attributes_and_other_variables(run, engine):
     values = 270 + np.add.outer(np.arange(6) / 2, [0, 1, np.nan])
-    coords = {"time": pd.date_range("2023-01-02", periods=6), "site": [*"abc"], "z": ("site", [1, 2, 3])}
-    variables = {"t": (("time", "site"), values, {"units": "K"}), "owner": ("site", ["ann", "bo", "cy"])}
+    coords = {
+        "time": pd.date_range("2023-01-02", periods=6),
+        "site": [*"abc"],
+        "z": ("site", [1, 2, 3]),
+    }
+    variables = {
+        "t": (("time", "site"), values, {"units": "K"}),
+        "owner": ("site", ["ann", "bo", "cy"]),
+    }
     whole = xr.Dataset(variables, coords, {"title": "made up"})
     gappy = whole.drop_isel(time=3).copy(deep=True)
     gappy.t[1, 0] = np.nan
@@ -298,13 +316,17 @@ def test_the_fills_are_near_the_truth_and_as_good_as_it_says(command):
     shared = np.cos(hours * np.pi / 12) + 0.1 * rng.normal(size=(600, 1)).cumsum(0)
     units = 10.0 ** np.array([0, 2, 0, 1, 0, 0, 1, 0])
     truth = pd.DataFrame(units * (9 + shared + rng.normal(0, 0.2, (600, 8))), columns=[*"abcdefgh"])
-    truth = truth.round(2).set_index(pd.date_range("2023-01-02", periods=600, freq="h", name="time"))
+    truth = truth.round(2).set_index(
+        pd.date_range("2023-01-02", periods=600, freq="h", name="time")
+    )
     gappy = truth.mask(rng.random(truth.shape) < 0.15)
     gappy.iloc[300:330, 0] = np.nan
     gappy.drop(truth.index[100:103]).to_csv("in.csv")
     status, said, _ = command("in.csv out.csv --max-gap 12h --intervals --plot fills.png")
     found = pd.read_csv("out.csv", index_col=0, parse_dates=True)
-    assert status == 0 and found.index.equals(truth.index) and Path("fills.png").stat().st_size > 9999
+    assert (
+        status == 0 and found.index.equals(truth.index) and Path("fills.png").stat().st_size > 9999
+    )
     assert found.a.iloc[300:330].isna().all() and "beyond --max-gap" in said
     for line in said.splitlines()[3:10]:
         name, _, stated, _ = line.split()

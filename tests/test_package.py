@@ -19,7 +19,7 @@ PAGES = [
 ]
 FIT = """
 import sys
-for extra in ("pandas", "h5py", "xarray", "PIL", "matplotlib", "tqdm", "click", "tensorly", "sklearn"):
+for extra in "pandas h5py xarray PIL matplotlib tqdm click tensorly sklearn".split():
     sys.modules[extra] = None
 import pathlib, jsntd, numpy as np
 from jsntd import *

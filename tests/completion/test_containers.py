@@ -67,8 +67,12 @@ def test_masks_are_matched_by_label():
 
 
 def test_a_data_set_fills_its_variables_together_and_keeps_the_rest():
-    array = xr.DataArray(WIDE.to_numpy(), {"site": ["p", "q"]}, ("time", "site"), attrs={"units": "K"})
-    dataset = xr.Dataset({"t": array, "u": array.T.astype("f4"), "z": ("site", [1, 2])}, attrs={"a": 1})
+    array = xr.DataArray(
+        WIDE.to_numpy(), {"site": ["p", "q"]}, ("time", "site"), attrs={"units": "K"}
+    )
+    dataset = xr.Dataset(
+        {"t": array, "u": array.T.astype("f4"), "z": ("site", [1, 2])}, attrs={"a": 1}
+    )
     assert opened(dataset).source.shape == (5, 2, 2)
     xr.testing.assert_identical(with_sevens(dataset), dataset.fillna(7))
     with pytest.warns(UserWarning, match="the gaps of w are left"):
@@ -81,7 +85,9 @@ def test_frames_and_data_sets_are_filled_as_their_arrays_are():
     times = pd.date_range("2023-10-15", periods=ROWS, freq="h", tz="Europe/Oslo", name="time")
     frame = pd.DataFrame(y := np.where(gaps, nan, x), times).add_prefix("s").convert_dtypes()
     plain, done = jsntd.complete(y), jsntd.complete(frame.assign(site="mast")[::-1])
-    assert done.filled.iloc[::-1, :COLUMNS].equals(frame.isna()) and (done.lower.site == "mast").all()
+    assert (
+        done.filled.iloc[::-1, :COLUMNS].equals(frame.isna()) and (done.lower.site == "mast").all()
+    )
     found = done.values.iloc[::-1, :COLUMNS]
     assert_frame_equal(found.where(frame.notna()), frame)
     assert rmse(found.astype(float), x, gaps) < 1.05 * rmse(plain.values, x, gaps)

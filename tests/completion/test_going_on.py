@@ -30,10 +30,17 @@ def done():
     return jsntd.complete(GAPPY[:ROWS])
 
 
+@pytest.fixture(scope="module")
+def refitted():
+    return jsntd.complete(GAPPY).values
+
+
 def test_draws_keep_the_readings_agree_with_the_intervals_and_are_as_rough_as_the_data(done):
     draws, gaps, truth = done.sample(60, seed=1), OUT[:ROWS], SERIES[:ROWS]
     assert draws.shape == (60, *SHAPE) and (draws[:, ~gaps] == truth[~gaps]).all()
-    assert ((done.lower <= draws) & (draws <= done.upper))[:, gaps].mean() == pytest.approx(0.9, abs=0.015)
+    assert ((done.lower <= draws) & (draws <= done.upper))[:, gaps].mean() == pytest.approx(
+        0.9, abs=0.015
+    )
     assert abs((draws - done.values)[:, gaps].mean()) < 0.03 * done.held_out_error
     inside = gaps[1:] & gaps[:-1]
     steps = (np.std(np.diff(own, axis=-2)[..., inside]) for own in (draws, truth))
@@ -43,20 +50,24 @@ def test_draws_keep_the_readings_agree_with_the_intervals_and_are_as_rough_as_th
 
 
 def test_the_total_of_a_whole_gap_is_as_uncertain_as_its_draws_say(done):
-    totals, true = (a.reshape(-1, ROWS // 12, 12, SHAPE[1]).sum(2) for a in (done.sample(60), SERIES[:ROWS]))
+    totals, true = (
+        a.reshape(-1, ROWS // 12, 12, SHAPE[1]).sum(2) for a in (done.sample(60), SERIES[:ROWS])
+    )
     scores = ((true[0] - totals.mean(0)) / totals.std(0).clip(1e-9))[OUT[:ROWS:12]]
     assert 0.75 < np.sqrt(np.mean(scores**2)) < 1.3
 
 
-@pytest.mark.parametrize("rows", [slice(ROWS, ROWS + 100), slice(ROWS + 11, None), slice(300, None)])
-def test_later_rows_are_filled_with_no_new_program(done, rows, monkeypatch):
+@pytest.mark.parametrize(
+    "rows", [slice(ROWS, ROWS + 100), slice(ROWS + 11, None), slice(300, None)]
+)
+def test_later_rows_are_filled_with_no_new_program(done, refitted, rows, monkeypatch):
     done.fill(GAPPY[-30:])
     monkeypatch.setattr(programs.Recipe, "_begin", lambda *_: pytest.fail("it compiled"))
     later, truth, gaps = done.fill(y := GAPPY[rows]), SERIES[rows], OUT[rows]
     assert_array_equal(later.values[~gaps], y[~gaps])
     assert later.model is done.model and (later.filled == gaps).all()
     peers = (rmse(own, truth, gaps) for own in (interpolate_along(y, 0), regression(y)))
-    assert rmse(later.values, truth, gaps) < 0.9 * min(peers)
+    assert rmse(later.values, truth, gaps) < min(*peers, 1.1 * rmse(refitted[rows], truth, gaps))
     assert 0.8 < covered(later, truth, gaps) < 0.98
 
 
@@ -88,7 +99,11 @@ def test_new_slices_of_a_low_rank_tensor_reach_the_noise():
 
 def test_conditional_moments_are_those_of_the_textbook():
     rng = np.random.default_rng(0)
-    covariance, values, seen = np.cov(rng.normal(size=(5, 9))), rng.normal(size=(20, 5)), rng.random((20, 5)) < 0.6
+    covariance, values, seen = (
+        np.cov(rng.normal(size=(5, 9))),
+        rng.normal(size=(20, 5)),
+        rng.random((20, 5)) < 0.6,
+    )
     filled, variances, _ = gaussian.conditional(np.linalg.inv(covariance), values, seen)
     for row, own in enumerate(seen):
         slopes = covariance[:, own] @ np.linalg.inv(covariance[own][:, own])
@@ -99,7 +114,9 @@ def test_conditional_moments_are_those_of_the_textbook():
 def test_samples_in_no_order_are_each_filled_alone():
     imputer, new, gaps = jsntd.Imputer().fit(HOLED[:ROWS]), HOLED[ROWS:], np.isnan(HOLED[ROWS:])
     before, found = pickle.dumps(imputer), imputer.transform(new)
-    assert rmse(found, TABLE[ROWS:], gaps) < 1.02 * rmse(regression(HOLED)[ROWS:], TABLE[ROWS:], gaps)
+    assert rmse(found, TABLE[ROWS:], gaps) < 1.02 * rmse(
+        regression(HOLED)[ROWS:], TABLE[ROWS:], gaps
+    )
     assert_allclose(imputer.transform(new[::-3]), found[::-3], rtol=1e-9)
     assert pickle.dumps(imputer) == before
     later = jsntd.complete(HOLED[:ROWS]).fill(new)

@@ -154,10 +154,16 @@ def test_a_frame_in_hdf5_keeps_its_labels(tmp_path):
     with h5py.File(path := tmp_path / "x.h5", "w") as file:
         group = file.create_group("frame")
         group.attrs["pandas_type"] = np.bytes_("frame")
-        group["axis0"], group["axis1"] = np.array([b"up", b"down"]), HOURS.astype("M8[ns]").view(int)
+        group["axis0"], group["axis1"] = (
+            np.array([b"up", b"down"]),
+            HOURS.astype("M8[ns]").view(int),
+        )
         group["axis1"].attrs["kind"] = np.bytes_("datetime64")
         for block, (name, values) in enumerate([(b"down", [20, 21, 22]), (b"up", [1.5, nan, 3.5])]):
-            group[f"block{block}_items"], group[f"block{block}_values"] = [*np.array([name])], np.c_[values]
+            group[f"block{block}_items"], group[f"block{block}_values"] = (
+                [*np.array([name])],
+                np.c_[values],
+            )
     assert_array_equal(found := read(path), LEVELS)
     assert_array_equal(found.coords["row"], HOURS)
     with h5py.File(path, "a") as file:
@@ -167,7 +173,9 @@ def test_a_frame_in_hdf5_keeps_its_labels(tmp_path):
 
 
 def test_an_ome_header_that_claims_too_much_is_refused(tmp_path):
-    tifffile.imwrite(path := tmp_path / "x.ome.tif", np.zeros((2, 5, 8, 8), "u1"), metadata={"axes": "TZYX"})
+    tifffile.imwrite(
+        path := tmp_path / "x.ome.tif", np.zeros((2, 5, 8, 8), "u1"), metadata={"axes": "TZYX"}
+    )
     claim = tifffile.tiffcomment(path).replace('SizeT="2"', 'SizeT="900000000"')
     tifffile.tiffcomment(path, claim)
     with pytest.raises(ValueError, match=r"it claims .*900000000"):

@@ -173,6 +173,11 @@ class Windows:
             data, own = _cut(joined, mode, span), slice(start - span.start, stop - span.start)
             for outside in (slice(own.start), slice(own.stop, None)):
                 data.gaps[_along(mode, outside)] = False
+            if data.gaps.any() and not data.observed.any():
+                raise ValueError(
+                    f"the new data has {length} slices in a row with no reading; leave them out "
+                    "with where= or max_gap="
+                )
             if data.gaps.any():
                 if mode == setting.axes.variables:
                     known = describe(Survey.of(*data[:2]), setting.axes, self.posterior.bound)

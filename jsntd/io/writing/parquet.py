@@ -7,8 +7,7 @@ import numpy as np
 
 from jsntd.extras import require
 from jsntd.io.tables.parquet import Columnar, load_parquet
-from jsntd.io.writing.protocol import Edits
-from jsntd.io.writing.table import Store
+from jsntd.io.writing.protocol import Edits, Store
 
 
 def _typed(texts: np.ndarray, kind: Any) -> Any:

@@ -5,6 +5,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from jsntd.io.tables.grids import Grid
+
 
 class Fills(NamedTuple):
     """Arrays of the data's shape: those of a completion, and each fill's expected error."""
@@ -116,5 +118,23 @@ class Edits(NamedTuple):
         return {k: own[at] for k, own in self.cells.items() if own[at] is not None}
 
 
+class Store:
+    """The format that a table is kept in.
+
+    Attributes:
+        rigid: why no row can be added, if none can.
+    """
+
+    grid: Grid
+    rigid: str = ""
+
+    def locked(self, lines: np.ndarray, columns: list[int]) -> np.ndarray:
+        """Marks the cells of those lines and columns that hold formulas."""
+        return np.zeros((len(lines), len(columns)), bool)
+
+    def write(self, stream: BinaryIO, edits: Edits) -> None:
+        raise NotImplementedError
+
+
 def counted(count: int | np.integer, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

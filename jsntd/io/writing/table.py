@@ -9,32 +9,24 @@ from jsntd.extras import require
 from jsntd.io.options import Options, flag
 from jsntd.io.tables import clocks
 from jsntd.io.tables.cells import Column, is_number, parse_values, tidy, unflagged, warn_of_codes
-from jsntd.io.tables.grids import Grid, check_computed
+from jsntd.io.tables.grids import check_computed
 from jsntd.io.writing.layout import Layout
-from jsntd.io.writing.protocol import Added, Edits, Extras, Fills, Gappy, Series, Tally, counted
+from jsntd.io.writing.protocol import (
+    Added,
+    Edits,
+    Extras,
+    Fills,
+    Gappy,
+    Series,
+    Store,
+    Tally,
+    counted,
+)
 from jsntd.io.writing.spelling import Precision, spelled_times
 from jsntd.io.writing.steps import absent_steps, longest_pause
 
 _SPARSEST = 20  # cells of the frame for each of the table's
 _ROUNDING: dict[str, Any] = {"values": np.round, "lower": np.floor, "upper": np.ceil}
-
-
-class Store:
-    """The format that a table is kept in.
-
-    Attributes:
-        rigid: why no row can be added, if none can.
-    """
-
-    grid: Grid
-    rigid: str = ""
-
-    def locked(self, lines: np.ndarray, columns: list[int]) -> np.ndarray:
-        """Marks the cells of those lines and columns that hold formulas."""
-        return np.zeros((len(lines), len(columns)), bool)
-
-    def write(self, stream: BinaryIO, edits: Edits) -> None:
-        raise NotImplementedError
 
 
 class GappyTable(Gappy):
@@ -147,7 +139,7 @@ class GappyTable(Gappy):
     def _order(self, new: np.ndarray) -> np.ndarray:
         """The table's rows with the `new` ones among them, by time or else within their series."""
         own, times = np.arange(self.count), self.place[0][:, 0]
-        sign = 1 if 2 * np.sum(np.diff(times[own]) >= 0) >= self.count - 1 else -1
+        sign = 1 if np.sign(np.diff(times[own])).sum() >= 0 else -1
         rows, times = np.append(own, new), sign * times
         if not len(new) or (np.diff(times[own]) >= 0).all():
             key = times * (self.series_of.max() + 1) + self.series_of
@@ -227,5 +219,5 @@ class GappyTable(Gappy):
         axis = self.header[layout.times[0]] if layout.times else ""
         in_utc = layout.clock is not None and (layout.clock.instants != layout.clock.wall).any()
         return Series(
-            f"{axis or index.name or 'row'}{' (UTC)' * in_utc}", places, self.names, fills
+            f"{axis or index.name or 'row'}{' (UTC)' if in_utc else ''}", places, self.names, fills
         )

@@ -9,12 +9,11 @@ from typing import BinaryIO, NamedTuple
 
 from jsntd.io.options import Options
 from jsntd.io.tables import verbatim
-from jsntd.io.tables.cells import is_gap, is_number, tidy
+from jsntd.io.tables.cells import is_gap, is_number, tidy, unflagged
 from jsntd.io.tables.delimited import text_grid
 from jsntd.io.tables.kinds import is_data
 from jsntd.io.tables.text import as_utf8, encoding_of
-from jsntd.io.writing.protocol import Edits
-from jsntd.io.writing.table import Store
+from jsntd.io.writing.protocol import Edits, Store
 
 _QUOTED = r'"(?:[^"]|"")*+"'
 _END = re.compile(r"\r\n?|\n|")
@@ -121,7 +120,8 @@ class TextStore(Store):
             changes = {}
             for at, text in edits.changes(row).items():
                 old = own.cells[at] if at < len(own.cells) else ""
-                model = models.get(at, old) if is_gap(tidy(old).strip('"')) or is_new else old
+                blank = is_new or is_gap(unflagged(tidy(old).strip('"')))
+                model = models.get(at, old) if blank else old
                 changes[at] = self._like(text, model)
             more = [self._like(a.cells[row], models.get(a.source, "")) for a in edits.added]
             text = self._joined(own, changes, more, width)

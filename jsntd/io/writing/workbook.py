@@ -16,8 +16,7 @@ from jsntd.extras import require
 from jsntd.io.options import Options
 from jsntd.io.tables.cells import to_number
 from jsntd.io.tables.workbooks import sheet_grid
-from jsntd.io.writing.protocol import Edits
-from jsntd.io.writing.table import Store
+from jsntd.io.writing.protocol import Edits, Store
 
 _DATA = re.compile(r"(<((?:\w+:)?)sheetData>)(.*)(</\2sheetData>)", re.S)
 _ELEMENT = r"<(?:\w+:)?{0}\b([^>]*?)(?:/>|>(.*?)</(?:\w+:)?{0}>)"
