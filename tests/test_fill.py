@@ -1,6 +1,7 @@
 """`jsntd fill`. Most tests put straight lines in the place of `complete`, and know each fill."""
 
 import gzip
+import re
 import shlex
 import zipfile
 from pathlib import Path
@@ -298,6 +299,20 @@ def test_refusals_name_the_cause_and_write_nothing(run, line, message):
     status, _, error = run(line)
     assert status and message in error
     assert Path("in.csv").read_text() == GAPPY and not [*Path().glob("out*")]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (WHOLE + "Total,67.50,,30\n", "'Total'.*remove the row"),
+        (WHOLE.splitlines(True)[0], "no rows of data"),
+    ],
+    ids=["a total", "a header alone"],
+)
+def test_a_total_is_no_reading_and_a_header_no_table(run, text, message):
+    Path("in.csv").write_text(text)
+    status, _, error = run("in.csv out.csv")
+    assert status == 1 and re.search(message, error) and not Path("out.csv").exists()
 
 
 def test_a_failure_while_writing_leaves_the_older_file(run, monkeypatch):

@@ -58,6 +58,8 @@ class Delimited(Grid):
     quoted: list[bool] | None = None
 
     def rows(self) -> Iterable[Row]:
+        if not self.sample:
+            return ()
         first = self.sample[0][0]
         return dropwhile(lambda row: row[0] < first, _records(self.data, self.separator))
 
