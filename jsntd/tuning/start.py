@@ -32,6 +32,7 @@ _SPROUT = {"ridge": 0.02, "max_iter": 6, "precision": 0.03}
 _SLOW_SPROUT = {"ridge": 0.02, "max_iter": 100, "precision": 0.01}  # for nonnegative blocks
 _ROBUST_SPROUT = {"ridge": 0.02, "max_iter": 25, "precision": 0.03}
 _SUBSPACES = {"ridge": 0.25, "max_iter": 30, "precision": 0.03}
+_SCARCE_RIDGE = 0.5  # the least of those stages' ridges, if there are fewer entries than fibres
 _SETTLE = {"max_iter": 25, "precision": 0.03}  # mends what the change of basis cost
 _SETTLING_RIDGE = 0.15  # of the signed fit's, as nonnegativity shrinks too
 _TRIMS, _LEAST_BULK = 20, 1e-6  # enough to come down from errors a million times the rest
@@ -87,14 +88,28 @@ def _likelier(problem: Problem, first: State, second: State) -> State:
     return branch(data.total(score(second) - score(first)) < 0, second, first)
 
 
+def _is_scarce(run: Runner, problem: Problem) -> Array:
+    """Whether the longest mode has more fibres than there are entries.
+
+    A component can then fit a few entries that share no fibre with others, and is slow to let go.
+    """
+    shape = problem.data.shape
+    fibres = math.prod(shape) / max(shape) if problem.data.zero_weight is None else 0.0
+    return run.fetch(problem.count) < fibres
+
+
 def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
     """Fit by least squares, with signed blocks unless the core is held."""
     signed = "core" not in problem.fixed
     rough = problem.with_settings(signed=signed, rough=True, sparsity=0, core_sparsity=0)
+    scarce = _is_scarce(run, problem)
 
     def grow(stages: Problem, state: State, sprout: dict[str, float]) -> State:
-        each = [stages.with_settings(**own).settings for own in (sprout, _SUBSPACES)]
-        return run.stages("start", stages, each, state)
+        each = [
+            stages.with_settings(**own | {"ridge": (scarce * _SCARCE_RIDGE).clip(own["ridge"])})
+            for own in (sprout, _SUBSPACES)
+        ]
+        return run.stages("start", stages, [own.settings for own in each], state)
 
     plain = grow(rough, state, _SPROUT if signed else _SLOW_SPROUT)
     if not problem.noise.robust:

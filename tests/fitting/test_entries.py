@@ -6,6 +6,7 @@ import scipy.sparse
 import sparse
 
 import jsntd
+from experiments.scores import free_parameters
 from jsntd.data.inputs import as_labelled
 from tests.cases import distance, draw, error, feasible, mid, product
 
@@ -97,3 +98,16 @@ def test_the_first_bad_index_is_named(indices, message):
 def test_what_needs_a_dense_array_says_so(options, message):
     with pytest.raises(ValueError, match=message):
         jsntd.fit(listed(draw().truth, "zero"), 2, **options)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_fewer_entries_than_fibres_are_fitted_near_the_floor(seed):
+    rng, shape, count = np.random.default_rng(seed), (600,) * 3, 90_000
+    core = rng.random((5, 5, 5))
+    factors = [rng.random((n, 5)) * (rng.random((n, 5)) < 0.3) for n in shape]
+    index = np.stack(np.unravel_index(rng.choice(600**3, count + 30_000, False), shape), 1)
+    rows = map(np.take, factors, index.T, [0] * 3)
+    truth = np.einsum("abc,ma,mb,mc->m", core, *rows, optimize=True)
+    entries = jsntd.Entries(index[:count], truth[:count] + rng.normal(0, 0.1, count), shape)
+    errors = jsntd.fit(entries, 5).predict(index[count:]) - truth[count:]
+    assert np.sqrt(np.mean(errors**2)) < 1.6 * 0.1 * np.sqrt(free_parameters(core, factors) / count)
