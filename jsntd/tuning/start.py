@@ -102,11 +102,11 @@ def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
     """Fit by least squares, with signed blocks unless the core is held."""
     signed = "core" not in problem.fixed
     rough = problem.with_settings(signed=signed, rough=True, sparsity=0, core_sparsity=0)
-    scarce = _is_scarce(run, problem)
+    least = _SCARCE_RIDGE * _is_scarce(run, problem).astype(state.scale.dtype)
 
     def grow(stages: Problem, state: State, sprout: dict[str, float]) -> State:
         each = [
-            stages.with_settings(**own | {"ridge": (scarce * _SCARCE_RIDGE).clip(own["ridge"])})
+            stages.with_settings(**own | {"ridge": least.clip(own["ridge"])})
             for own in (sprout, _SUBSPACES)
         ]
         return run.stages("start", stages, [own.settings for own in each], state)
