@@ -21,7 +21,7 @@ from jsntd.io.listing import files_in
 from jsntd.io.options import Options
 from jsntd.io.tables import coordinates, frames, parquet, tensors
 from jsntd.io.tables.cells import is_number
-from jsntd.io.tables.delimited import text_grid
+from jsntd.io.tables.delimited import own_grid, text_grid
 from jsntd.io.tables.grids import SAMPLE, Grid
 from jsntd.io.tables.text import read_utf8
 from jsntd.io.tables.workbooks import sheet_grid
@@ -60,6 +60,9 @@ def _first_bare_line(head: list[tuple[int, str]], last: int) -> int | None:
 
 def _read_text(path: Path, options: Options) -> Labelled:
     data = read_utf8(path, options.encoding)
+    if (own := own_grid(data, options)) is not None:
+        options.allow("a table", tensors.OPTIONS + " encoding")
+        return tensors.read_table(own, options)
     head = list(islice(coordinates.content(data), _HEAD))
     if not head:
         raise ValueError("it holds only comments; copy or save it again")

@@ -9,7 +9,7 @@ import lzma
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
@@ -102,6 +102,8 @@ def test_a_table_in_any_dialect(tmp_path, tensor, data):
 @pytest.mark.parametrize("suffix", [".csv", ".mat", ".nc"])
 @QUICK
 @given(tensors(ANY_TEXT.filter(len), ANY_LABELS))
+@example(Labelled(np.ones((1, 1)), ("0", " "), {"0": np.arange(1), " ": np.arange(1)}))
+@example(Labelled(np.ones((1, 1)), ('0"', "#"), {'0"': np.arange(1), "#": np.arange(1)}))
 def test_what_jsntd_writes_reads_back(tmp_path, suffix, tensor):
     export(tensor, tmp_path / f"t{suffix}")
     found = read(tmp_path / f"t{suffix}")

@@ -123,6 +123,11 @@ def test_row_names_separators_in_labels_and_archives(load, contents):
     assert_array_equal(load(contents), DIAGONAL)
 
 
+@pytest.mark.parametrize("title", ["# exported\n", "Results\n\n"])
+def test_a_title_above_one_quoted_row_is_no_header_of_row_names(load, title):
+    assert_array_equal(load(title + '"Day","0"\n"0","2.5"\n', modes="Day", across="site"), [[2.5]])
+
+
 @pytest.mark.parametrize(
     "ordered",
     [

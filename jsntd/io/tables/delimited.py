@@ -165,15 +165,23 @@ def _notes_start(data: bytes, rows: list[Row], separator: str) -> tuple[int, int
     return None
 
 
+def own_grid(data: bytes, options: Options) -> Delimited | None:
+    """The table, if its header marks it as one that jsntd wrote in a tensor's own order."""
+    own = verbatim.HEADER.match(text := "".join(islice(lines_of(data), _OWN_LINES)))
+    if not own or own[1] or options.header is False:
+        return None
+    header, *rows = islice(_records(data, ","), _HEAD)
+    cells = re.findall(r'("(?:[^"]|"")*+"|[^,\n]*)[,\n]', text[own.end() :] + "\n")
+    quoted = [cell.startswith('"') for cell in cells[: len(header[1])]]
+    return Delimited([header], rows, ",", data, guarded=True, quoted=quoted)
+
+
 def text_grid(data: bytes, options: Options) -> Delimited:
     """Find the separator and the header of delimited text."""
+    if (grid := own_grid(data, options)) is not None:
+        return grid
     head = list(islice(lines_of(data), _HEAD_LINES))
-    own = verbatim.HEADER.match(text := "".join(head[:_OWN_LINES]))
-    if own and not own[1] and options.header is not False:
-        header, *rows = islice(_records(data, ","), _HEAD)
-        cells = re.findall(r'("(?:[^"]|"")*+"|[^,\n]*)[,\n]', text[own.end() :] + "\n")
-        quoted = [cell.startswith('"') for cell in cells[: len(header[1])]]
-        return Delimited([header], rows, ",", data, guarded=True, quoted=quoted)
+    own = verbatim.HEADER.match("".join(head[:_OWN_LINES]))
     # Commas come late since they also serve as decimal marks, and spaces are inside labels.
     samples: dict[str, list[Row]] = {separator: [] for separator in "\t;|, "}
     for separator, sample in samples.items():
@@ -182,7 +190,9 @@ def text_grid(data: bytes, options: Options) -> Delimited:
     separator, at = _find_table(samples, options)
     rows = list(islice(_records(data, separator), _HEAD))
     # The header of rows with names is narrower than they are, and may have passed for a title.
-    for above in (at, at - 1) if options.header is not False else ():
+    named = grids.named_header(rows, options) is not None
+    tried = (at,) if named or is_comment(rows[at - 1][1][0]) else (at, at - 1)
+    for above in tried if options.header is not False else ():
         below = rows[above + 1 :]
         quoted_names = bool(below) and head[min(below[0][0], len(head)) - 1].startswith('"')
         is_data = above == at or _has_number(rows[at][1])

@@ -27,11 +27,15 @@ def _rises(column: Column) -> np.ndarray | None:
     return None if None in numbers else np.diff(np.array(numbers, float)[column.codes])
 
 
+def _mostly(flags: np.ndarray) -> bool:
+    return bool(len(flags) == 0 or flags.mean() > 0.9)
+
+
 def _counts_rows(name: str, column: Column) -> bool:
     if not all(map(str.isdecimal, column.texts)) or (rises := _rises(column)) is None:
         return False
     if COUNTER_NAME.fullmatch(name):  # a logger's may skip records, or start again
-        return bool(len(rises) == 0 or np.mean(rises > 0) > 0.9)
+        return _mostly(rises > 0)
     return len(rises) >= _LONG_COUNT and bool((rises == 1).all())
 
 
@@ -85,7 +89,7 @@ class Kinds:
                 clocks.TIME_NAME.fullmatch(name) or _PLACE_NAME.fullmatch(name)
             ):
                 rises = _rises(column)
-                (places if rises is not None and np.mean(rises >= 0) > 0.9 else readings).append(at)
+                (places if rises is not None and _mostly(rises >= 0) else readings).append(at)
             elif numbers.all() and _counts_rows(name, column):
                 others[at] = COUNTER
             elif _CODE_NAME.fullmatch(title):

@@ -130,8 +130,13 @@ def _pruned(grid: Grid, roles: Roles, columns: dict[int, Column], options: Optio
 
 def read_table(grid: Grid, options: Options, *, matrix: bool = False) -> Labelled:
     """The tensor in `grid`, which with `matrix` is known to have labels on both sides."""
+    own = isinstance(grid, Delimited) and grid.quoted is not None
     try:
-        roles = table_roles(grid, options, matrix)
+        if own and not (options.modes or options.value or options.across):
+            *modes, value = range(len(grid.titles))
+            roles = Roles([(at, "") for at in modes], [value])
+        else:
+            roles = table_roles(grid, options, matrix)
     except Undecided as doubt:
         if doubt.kinds is None or (series := _read_series(grid, doubt.kinds, options)) is None:
             raise ValueError(str(doubt)) from None
