@@ -9,11 +9,20 @@ Name = TypeVar("Name", bound=Hashable)
 _LEAST_GAIN = 1.1  # in distinct rows; any remark would tell a few repeats apart
 
 
+def _renumbered(codes: np.ndarray) -> np.ndarray:
+    """The codes in the same order, with none unused. A table of them is faster than a sort."""
+    if (size := int(codes.max()) + 1) > 2 * len(codes):
+        return np.unique(codes, return_inverse=True)[1]
+    used = np.zeros(size, bool)
+    used[codes] = True
+    return (np.cumsum(used) - 1)[codes]
+
+
 def combined(columns: Sequence[np.ndarray]) -> np.ndarray:
     """Codes from 0 for the rows, which are equal where all of the columns' codes are."""
     codes = np.zeros(len(columns[0]), np.int64)
     for column in columns:
-        codes = np.unique(codes * (int(column.max()) + 1) + column, return_inverse=True)[1]
+        codes = _renumbered(codes * (int(column.max()) + 1) + column)
     return codes
 
 

@@ -47,7 +47,8 @@ def needless(
         if len(rest := [k for k in columns if k != at and k not in found]) < 2 - wide:
             break
         count, cells = codes[at].max() + 1, math.prod(int(codes[k].max()) + 1 for k in rest)
-        twins = [k for k in rest if determine_each_other(codes[at], codes[k])]
+        alike = [k for k in rest if codes[k].max() + 1 == count]
+        twins = [k for k in alike if determine_each_other(codes[at], codes[k])]
         if count > 1 and twins and (wide or count < rows):
             found[at] = f"the same as {header[twins[0]]}"
         elif count == 1 and (wide or is_aside(at)):
