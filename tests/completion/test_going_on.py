@@ -71,6 +71,15 @@ def test_later_rows_are_filled_with_no_new_program(done, refitted, rows, monkeyp
     assert 0.8 < covered(later, truth, gaps) < 0.98
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_later_rows_bear_sensors_that_drift_apart(done, seed):
+    ends = 2 * SERIES[:ROWS].std(0) * np.random.default_rng(seed).normal(size=SHAPE[1])
+    drift, gaps = np.linspace(0, ends, ROWS), OUT[ROWS:]
+    steady = rmse(done.fill(GAPPY[ROWS:]).values, SERIES[ROWS:], gaps)
+    found = rmse(done.fill(GAPPY[ROWS:] + drift).values, SERIES[ROWS:] + drift, gaps)
+    assert found < 1.1 * steady
+
+
 def test_a_stream_of_rows_goes_on_from_the_last_ones(done):
     first = done.fill(GAPPY[ROWS : ROWS + 48])
     blank = np.full((1, SHAPE[1]), np.nan)

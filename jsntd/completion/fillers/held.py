@@ -11,17 +11,29 @@ from jsntd.completion.field.errors import FieldErrors
 from jsntd.completion.field.grid import Scaling, make_grid, off_grid, onto_grid
 from jsntd.completion.fillers.field import JUDGING, Learned, stopping_rule
 from jsntd.completion.gaussian import conditional
-from jsntd.completion.protocol import Fill, Held, Setting, View
+from jsntd.completion.protocol import Fill, Filler, Held, Setting, View
 from jsntd.fitting.result import Result
 from jsntd.tensor import multiply_out
 
 _PRIOR = 5.0  # readings' worth of belief that a new slice has the usual noise
+_REACH = 8  # a level is a mean over the length over this to each side; half as far adds 1% of error
 
 
 def is_stationary(learned: Learned, mode: int) -> bool:
     """Whether a field has cosines along a mode, and so knows no slice of it from another."""
     basis = learned.model.bases[learned.order.index(mode)]
     return basis is None or np.array_equal(basis, cosine_matrix(len(basis)))
+
+
+def _drift(shape: tuple[int, ...], axis: int) -> np.ndarray:
+    """The variances of the cosines of a random walk that moves by one spread along the `axis`.
+
+    Each series gets its own. The slowest relations between series were learned from a few
+    coefficients, and a new season or an ageing sensor breaks them.
+    """
+    length = shape[axis]
+    variances = length / (np.pi * np.arange(length, dtype=np.float32).clip(0.5)) ** 2
+    return variances.reshape(length, *[1] * (len(shape) - 1 - axis))
 
 
 class HeldField:
@@ -45,9 +57,19 @@ class HeldField:
         system = devices.run(spectrum.assemble, field.transform(), field.spectrum, evidence, signs)[
             0
         ]
-        if self.mode is None or is_stationary(self.learned, self.mode):
+        if self.mode is None:
             return system
-        axis, bases = self.grid.order.index(self.mode), list(field.bases)
+        axis = self.grid.order.index(self.mode)
+        if not is_stationary(self.learned, self.mode):
+            system = self._stationary(system, axis)
+        if self.mode == self.setting.axes.time and self.setting.ordered[self.mode]:
+            variances = 1 / devices.get(system.precision) + _drift(self.grid.shape, axis)
+            system = system._replace(precision=1 / variances)  # type: ignore[arg-type]
+        return system
+
+    def _stationary(self, system: kriging.System, axis: int) -> kriging.System:
+        devices, field = self.setting.devices, self.learned.model
+        bases = list(field.bases)
         bases[axis] = cosines = cosine_matrix(self.grid.shape[axis])
         shares = (cosines.T @ field.bases[axis]) ** 2
 
@@ -145,3 +167,32 @@ class HeldTucker:
                 variance = (squares + _PRIOR * self.variance) / (freedom + _PRIOR)
         shape, own = self.setting.shape, self.setting.variables
         return Fill(own.standardised(_tensor(found, self.mode, shape)))  # type: ignore[arg-type]
+
+
+def _moving_sum(terms: np.ndarray, mode: int, reach: int) -> np.ndarray:
+    sums, at = np.insert(terms.cumsum(mode, float), 0, 0, mode), np.arange(terms.shape[mode])
+    return sums.take((at + reach + 1).clip(max=len(at)), mode) - sums.take(
+        (at - reach).clip(0), mode
+    )
+
+
+@dataclass(frozen=True)
+class Levelled:
+    """A filler that relates the series to one another, with each moved back to its `usual` level.
+
+    The level along `mode` is a moving mean: first of the readings, then with their fills.
+    """
+
+    filler: Filler
+    mode: int
+    usual: np.ndarray
+
+    def __call__(self, view: View, held: Held | None) -> Fill:
+        values, seen = np.asarray(view.values), np.asarray(view.seen)
+        filled, known, reach = values, seen, values.shape[self.mode] // _REACH
+        for _ in range(2):
+            sums = _moving_sum(known * (filled - self.usual), self.mode, reach)
+            shift = (sums / _moving_sum(known, self.mode, reach).clip(1)).astype(np.float32)
+            found = self.filler(view._replace(values=seen * (values - shift)), held).values + shift
+            filled, known = np.where(seen, values, found), seen | np.asarray(view.wanted)
+        return Fill(found)

@@ -14,7 +14,13 @@ import numpy as np
 
 from jsntd.completion.draws import Errors
 from jsntd.completion.estimates import Estimates, Filled, assembled
-from jsntd.completion.fillers.held import HeldField, HeldRegression, HeldTucker, is_stationary
+from jsntd.completion.fillers.held import (
+    HeldField,
+    HeldRegression,
+    HeldTucker,
+    Levelled,
+    is_stationary,
+)
 from jsntd.completion.fillers.plain import Lines, Regression, Seasonal
 from jsntd.completion.filling import Filling, Posterior
 from jsntd.completion.protocol import Data, Filler, Setting, view_of
@@ -59,6 +65,7 @@ class Windows:
     Attributes:
         times: of the known slices, in usual steps; and `last`, the stamp of the last one.
         held: the fillers that do not depend on the window.
+        usual: each series' standardised mean in the first data, if the series may drift from it.
     """
 
     posterior: Posterior
@@ -67,6 +74,7 @@ class Windows:
     times: np.ndarray
     last: float | None
     held: dict[str, Filler]
+    usual: np.ndarray | None
 
     @classmethod
     def of(cls, posterior: Posterior, data: Data, mode: int, last: float | None) -> Self:
@@ -87,7 +95,11 @@ class Windows:
             )
         if "Tucker" in learned:
             held["Tucker"] = HeldTucker(setting, learned["Tucker"], mode, first)
-        found = cls(posterior, mode, data, setting.times, last, held)
+        usual = None
+        if mode == setting.axes.time and setting.ordered[mode]:
+            counts = data.observed.sum(mode, keepdims=True).clip(1)
+            usual = np.sum(np.asarray(first.values), mode, keepdims=True) / counts
+        found = cls(posterior, mode, data, setting.times, last, held, usual)
         alike = all(is_stationary(learned[name], mode) for name in _FIELDS if name in learned)
         if alike and set(held) >= {"regression"} & set(learned) and mode != setting.axes.variables:
             return found
@@ -105,6 +117,8 @@ class Windows:
         fillers = {name: copy.copy(filler) for name, filler in self.held.items()}
         if isinstance(tucker := fillers.get("Tucker"), HeldTucker):
             tucker.setting = setting
+        if self.usual is not None:
+            fillers = {name: Levelled(own, self.mode, self.usual) for name, own in fillers.items()}
         fillers |= {n: self._field(setting, n) for n in _FIELDS if n in self.posterior.learned}
         fillers |= {
             "lines": Lines(setting),
