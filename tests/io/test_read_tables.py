@@ -123,6 +123,14 @@ def test_row_names_separators_in_labels_and_archives(load, contents):
     assert_array_equal(load(contents), DIAGONAL)
 
 
+def test_a_row_of_totals_is_pointed_out(load):
+    with pytest.warns(UserWarning, match="line 4 has 'Total'"):
+        assert load("land,code,2020,2021\nAland,A,1,2\nBland,B,3,4\nTotal,,4,6\n").shape == (3, 2)
+    days = "".join(f"2024-06-0{day},1,{day}\n" for day in range(1, 5))
+    with pytest.raises(ValueError, match=r"line 6 has 'Total'.*total"):
+        load(f"time,a,b\n{days}Total,4,10\n")
+
+
 @pytest.mark.parametrize("title", ["# exported\n", "Results\n\n"])
 def test_a_title_above_one_quoted_row_is_no_header_of_row_names(load, title):
     assert_array_equal(load(title + '"Day","0"\n"0","2.5"\n', modes="Day", across="site"), [[2.5]])

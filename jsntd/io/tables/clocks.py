@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jsntd.io.options import Options
+from jsntd.io.options import Options, flag
 from jsntd.io.tables import dates, periods
 from jsntd.io.tables.cells import Column, parse_numbers
 
@@ -60,6 +60,18 @@ def kind_of(name: str, texts: list[str]) -> str | None:
     if not re.fullmatch(r"[\d.]+", texts[0]) and periods.months(texts) is not None:
         return "stamp"
     return None if periods.times_of_day(texts) is None else "time of day"
+
+
+def check_times(column: Column) -> None:
+    """Refuse times with a row of something else among them, which would pass for a reading."""
+    texts = column.texts
+    if len(texts) > 2 and kind_of("", [t for t in texts if t][: len(texts) // 2]) == "stamp":
+        for code in reversed(range(len(texts))):
+            if not texts[code] or kind_of("", [texts[code]]) != "stamp":
+                raise ValueError(
+                    f"{column.place(code)}, where the other rows have a time; correct it, remove "
+                    f"the row if it is a total, or name the column in {flag('modes')} as labels"
+                )
 
 
 def chosen(kinds: Mapping[int, str], columns: Sequence[Column]) -> dict[str, int]:

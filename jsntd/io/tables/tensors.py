@@ -1,5 +1,6 @@
 """Tables as tensors: long, wide with a mode across the columns, or a labelled matrix."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -20,6 +21,7 @@ from jsntd.io.tables.pruning import codes_of, needless
 from jsntd.io.tables.roles import Roles, Undecided, table_roles
 
 OPTIONS = "modes value across header unlisted duplicates decimal date_order"
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|(ins)?gesamt", re.IGNORECASE)
 
 
 def tabulate(
@@ -59,6 +61,13 @@ def _warn_of_data(grid: Grid, names: list[str], columns: list[Column]) -> None:
             return
 
 
+def _warn_of_total(column: Column) -> None:
+    if _TOTAL.fullmatch(column.texts[last := column.codes[-1]]):
+        warn(
+            f"{column.place(last)}, which is read as one more label; remove it if it sums the rest"
+        )
+
+
 def _across(grid: Grid, name: str, values: list[int], lines: np.ndarray, options: Options) -> Axis:
     titles = [grid.header[at] for at in values]
     line = np.full(len(titles), max(int(lines[0]) - 1, 1))
@@ -75,6 +84,7 @@ def _down(grid: Grid, roles: Roles, columns: dict[int, Column], options: Options
             name, texts = verbatim.unguard(grid.titles[at]), [*map(verbatim.unguard, column.cells)]
             labels = np.array(texts) if quoted[at] else verbatim.restore(texts)
         else:
+            _warn_of_total(column)
             labels = labels_of(column, part, options, grid.separator, roles.divides_day(at))
             if guarded and labels.dtype.kind == "U":
                 labels = np.array([*map(verbatim.unguard, labels.tolist())])
@@ -139,6 +149,8 @@ def read_table(grid: Grid, options: Options, *, matrix: bool = False) -> Labelle
             roles = table_roles(grid, options, matrix)
     except Undecided as doubt:
         if doubt.kinds is None or (series := _read_series(grid, doubt.kinds, options)) is None:
+            if doubt.kinds is None and not options.modes:
+                clocks.check_times(grid.first_columns()[0])
             raise ValueError(str(doubt)) from None
         return series
     texts = [at for at, kind in roles.left_out.items() if kind == TEXT]

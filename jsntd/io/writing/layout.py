@@ -39,18 +39,6 @@ def _with_options(
     )
 
 
-def _check_times(column: Column) -> None:
-    """Refuse times with a row of something else among them, which would pass for a reading."""
-    texts = column.texts
-    if len(texts) > 2 and clocks.kind_of("", [t for t in texts if t][: len(texts) // 2]) == "stamp":
-        for code in reversed(range(len(texts))):
-            if not texts[code] or clocks.kind_of("", [texts[code]]) != "stamp":
-                raise ValueError(
-                    f"{column.place(code)}, where the other rows have a time; correct it, remove "
-                    f"the row if it is a total, or name the column in {flag('modes')} as labels"
-                )
-
-
 @dataclass(frozen=True)
 class Layout:
     """The columns by their position.
@@ -88,7 +76,7 @@ class Layout:
         plain = cls(kinds.readings, kinds.others, [], np.zeros(len(columns[0].codes), int))
         if not kinds.clock:
             if kinds.others.get(0) == TEXT:
-                _check_times(columns[0])
+                clocks.check_times(columns[0])
             texts = {at: columns[at] for at, kind in kinds.others.items() if kind == TEXT}
             is_long = len(kinds.readings) == 1 and not options.modes
             spare = (
