@@ -84,7 +84,6 @@ def _down(grid: Grid, roles: Roles, columns: dict[int, Column], options: Options
             name, texts = verbatim.unguard(grid.titles[at]), [*map(verbatim.unguard, column.cells)]
             labels = np.array(texts) if quoted[at] else verbatim.restore(texts)
         else:
-            _warn_of_total(column)
             labels = labels_of(column, part, options, grid.separator, roles.divides_day(at))
             if guarded and labels.dtype.kind == "U":
                 labels = np.array([*map(verbatim.unguard, labels.tolist())])
@@ -164,4 +163,7 @@ def read_table(grid: Grid, options: Options, *, matrix: bool = False) -> Labelle
         _warn_of_data(grid, [grid.header[at] for at in labels], found)
     if roles.left_out:
         warn_of_codes(values)
-    return _with_left_out(tabulate(down, across, values, lines, options), grid, roles.left_out)
+    tensor = tabulate(down, across, values, lines, options)
+    for at, _ in () if own else roles.modes:
+        _warn_of_total(columns[at])
+    return _with_left_out(tensor, grid, roles.left_out)
