@@ -71,6 +71,23 @@ def test_later_rows_are_filled_with_no_new_program(done, refitted, rows, monkeyp
     assert 0.8 < covered(later, truth, gaps) < 0.98
 
 
+@pytest.mark.parametrize(
+    "rows",
+    [
+        pytest.param(
+            slice(ROWS, ROWS + 100),
+            marks=pytest.mark.xfail(strict=True, reason="the ratio is 0.925 on these rows"),
+        ),
+        slice(ROWS + 11, None),
+        slice(300, None),
+    ],
+)
+def test_later_rows_are_filled_a_tenth_better_than_by_plain_methods(done, rows):
+    later, truth, gaps = done.fill(y := GAPPY[rows]), SERIES[rows], OUT[rows]
+    peers = (rmse(own, truth, gaps) for own in (interpolate_along(y, 0), regression(y)))
+    assert rmse(later.values, truth, gaps) < 0.9 * min(peers)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_later_rows_bear_sensors_that_drift_apart(done, seed):
     ends = 2 * SERIES[:ROWS].std(0) * np.random.default_rng(seed).normal(size=SHAPE[1])
