@@ -1,6 +1,6 @@
 """Compiled programs, of which only the latest are kept.
 
-Each holds hundreds of memory mappings, and Linux aborts a process that has 65,530.
+Each holds many memory mappings, and Linux aborts a process that has 65,530.
 """
 
 import contextlib
@@ -22,7 +22,7 @@ from jsntd.running.memory import cores
 Found = TypeVar("Found")
 Effort = Literal["quick", "optimised"]
 
-_KEPT = 120  # programs: those of about twenty shapes, and a quarter of the mappings
+_KEPT = 200  # programs: a fit has about ten, of 100 mappings each on JAX 0.10 and 200 on 0.12
 _KEPT_SHAPES = 20  # for which a function under `jax.jit` itself keeps its traces and programs
 
 _COMPILERS = 4  # threads; a fit has about as many large programs
