@@ -75,7 +75,8 @@ class HostRunner(Runner):
         return jax.device_get(tree)
 
     def each(self, value: ArrayLike) -> Array:
-        return super().each(value if self.trials is None else np.full(self.trials, value))
+        trials = () if self.trials is None else (self.trials,)
+        return super().each(np.full((*trials, *np.shape(value)), value))
 
     def any(self, flags: Array) -> bool:
         return bool(self.fetch(flags).any())

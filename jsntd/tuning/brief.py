@@ -7,7 +7,7 @@ from jax import Array
 from jsntd.admm.problem import Method, Problem
 from jsntd.admm.state import State
 from jsntd.tuning.holdout import draw_split, training
-from jsntd.tuning.rebase import rebase
+from jsntd.tuning.rebase import no_columns, rebase
 from jsntd.tuning.runner import Runner
 from jsntd.tuning.search import adaptive, natural_sparsity
 from jsntd.tuning.start import find_scales, first_state
@@ -45,7 +45,8 @@ def feasible_fit(
     signed = _least_squares(problem, signed=True).with_settings(**_ON_ALL)
     state = loop.stage("start", signed, state)
     plain = _least_squares(problem, signed=False).with_settings(**_SETTLE)
-    settled = loop.stage("start", plain, once(rebase, signed, state))
+    clipped = once(rebase, signed, state, once.each(no_columns(signed)))
+    settled = loop.stage("start", plain, clipped)
     sparsity = _SPARSITY_SHARE * once.fetch(once(natural_sparsity, plain, settled))
     last = plain.with_settings(rough=False)
     last = replace(last, settings=last.settings._replace(sparsity=sparsity))

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -85,11 +86,11 @@ def _shear(columns: Array, covariance: Array, typical: Array) -> Array:
     return jax.lax.fori_loop(0, _SHEARS, refit, eye)
 
 
-def _sparse_basis(columns: Array, covariance: Array, typical: Array) -> Array:
-    """`_shear`, and once more if two columns have merged.
+def _sparse_basis(columns: Array, covariance: Array, typical: Array, flipped: Array) -> Array:
+    """`_shear`, and once more if two columns have merged, or from the `flipped` ones' opposites.
 
-    Of such a pair, the one that moved further is put back. In a basis that has the other's result,
-    it cannot reach that again.
+    Of a merged pair, the one that moved further is put back. In a basis that has the other's
+    result, it cannot reach that again.
     """
     eye = identity_like(covariance)
 
@@ -103,7 +104,9 @@ def _sparse_basis(columns: Array, covariance: Array, typical: Array) -> Array:
         merged = jnp.any(alike & (own[:, :, None] > own[:, None]), 1, keepdims=True)
         mix = jnp.where(merged, basis, mix)
         sound = wanted & (jnp.linalg.svd(mix, compute_uv=False)[:, -1, None, None] > _MIN_ANGLE)
-        return jnp.where(sound, mix, basis), sound & merged.any(2, keepdims=True), count + 1
+        mix, flip = jnp.where(sound, mix, basis), flipped[:, None] & (count == 0)
+        again = ((sound & merged) | flip).any(2, keepdims=True)
+        return jnp.where(flip, -mix, mix), again, count + 1
 
     start = eye, jnp.ones((len(eye), 1, 1), bool), jnp.int32(0)
     return jax.lax.while_loop(lambda now: now[1].any() & (now[2] < _PASSES), shear, start)[0]
@@ -119,8 +122,17 @@ def _row_scales(state: State) -> Array:
     return jnp.minimum(scales, jnp.where(sizes > 1, usual / sizes, jnp.inf))
 
 
-def rebase(problem: Problem, state: State) -> State:
-    """A feasible state close to the signed `state`, with its priors cleared."""
+def no_columns(problem: Problem) -> np.ndarray:
+    """(modes, largest rank) marks, none of them set."""
+    return np.zeros((len(problem.rank), max(problem.rank)), bool)
+
+
+def rebase(problem: Problem, state: State, flipped: Array) -> State:
+    """A feasible state close to the signed `state`, with its priors cleared.
+
+    The span of the other columns has a sparse column on each side. If the data lie on the side
+    not found, that slice of the core is clipped away. Columns marked `flipped` try the other side.
+    """
     factors, inner = stack(state.factors), state.inner
     weighted = factors * _row_scales(state)[:, :, None]
     lower = cholesky(einsum("kia,kib->kab", weighted, weighted))
@@ -129,7 +141,7 @@ def rebase(problem: Problem, state: State) -> State:
     turn = _most_skewed(_times(weighted, change), typical)
     change = _times(change, turn)
     covariance = einsum("kia,kij,kjb->kab", change, inner.shrinkage.covariance, change)
-    mix = _sparse_basis(_times(weighted, change), covariance, typical)
+    mix = _sparse_basis(_times(weighted, change), covariance, typical, flipped)
     change = _times(change, mix)
     inverse = einsum("kab,kcb,kdc->kad", jnp.linalg.inv(mix), turn, lower)
     sizes = column_scales(problem, _times(factors, change).clip(0))

@@ -13,7 +13,7 @@ from jsntd.admm.paper import Paper, Splitting
 from jsntd.admm.problem import Bounds, Method, Problem, Settings
 from jsntd.admm.state import State
 from jsntd.tuning.annealing import Signed
-from jsntd.tuning.rebase import rebase
+from jsntd.tuning.rebase import no_columns, rebase
 from jsntd.tuning.runner import Runner
 from jsntd.tuning.search import Outcome, Plan, tuned_fit
 from jsntd.tuning.start import feasible_start, find_subspaces, first_state, folded
@@ -41,7 +41,7 @@ def stages_of(method: Method) -> Stages:
 
 def _made_whole(run: Runner, problem: Problem, state: State, settings: Settings) -> State:
     if settings.signed:
-        state = run(rebase, problem, state)
+        state = run(rebase, problem, state, run.each(no_columns(problem)))
     return folded(run, problem, state)
 
 

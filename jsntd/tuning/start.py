@@ -21,8 +21,9 @@ from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.data.observations import Observations
 from jsntd.pytrees import branch
+from jsntd.tensor import stack
 from jsntd.tuning.locate import located_baseline
-from jsntd.tuning.rebase import rebase
+from jsntd.tuning.rebase import no_columns, rebase
 from jsntd.tuning.runner import Runner
 from jsntd.tuning.scales import reweigh
 from jsntd.tuning.survey import survey
@@ -181,11 +182,16 @@ def signed_problem(run: Runner, problem: Problem, state: State) -> Problem:
 
 
 class _Attempt(NamedTuple):
-    """The signed fit to make nonnegative, the last and the best outcome, and the rounds so far."""
+    """The signed fit to make nonnegative, the last and the best outcome, and the rounds so far.
+
+    Attributes:
+        emptied: each mode's columns that the first round lost.
+    """
 
     signed: State
     last: State
     best: State
+    emptied: Array
     number: Array
     wanted: Array
 
@@ -198,17 +204,20 @@ def _review_attempt(problem: Problem, now: _Attempt, found: State) -> _Attempt:
     """Keep the closer fit. If the signal would not stay above its baseline, try both as one.
 
     Their columns are then nearly parallel, and steps are short: so that goes on while it gains.
+    With no baseline, a fit that lost a column gets one more round.
     """
     first, signed = now.number == 0, now.signed
     best = branch(first | (now.wanted & (found.scale < now.best.scale)), found, now.best)
     lost = now.wanted & (found.scale > _LOST * signed.scale)
-    lost &= signed.inner.slices.carrier.any() | ~first
+    raised = signed.inner.slices.carrier.any()
+    emptied = stack(signed.factors).any(1) & ~stack(found.factors).any(1) & first & ~raised
+    lost &= jnp.where(first, raised | emptied.any(), ~now.emptied.any())
     gains = (now.number < 2) | (found.scale < (1 - _PROGRESS) * now.last.scale)
     # Where it ends behind the first try, that one goes on with its baseline among the blocks.
     back = lost & ~gains & best.inner.slices.carrier.any()
     joined = fold_baseline(problem, branch(back, best, signed))
     following = branch(back, (signed, joined, joined), (joined, found, best))
-    return _Attempt(*following, now.number + 1, back | (lost & gains))
+    return _Attempt(*following, emptied, now.number + 1, back | (lost & gains))
 
 
 def has_baseline(run: Runner, problem: Problem, state: State) -> bool:
@@ -224,18 +233,23 @@ def folded(run: Runner, problem: Problem, state: State) -> State:
 def made_feasible(run: Runner, signed: Problem, state: State, ridge: Array) -> State:
     """Nonnegative blocks near the signed fit `state`, which had that `ridge`."""
     settle = signed.with_settings(signed=False, ridge=_SETTLING_RIDGE * ridge, **_SETTLE)
-    if not has_baseline(run, signed, state):
-        return run.stage("start", settle, run(rebase, signed, state))
+    raised = has_baseline(run, signed, state)
 
     def attempt(now: _Attempt) -> tuple[_Attempt, Array]:
-        begun = run(_begun, now, run(rebase, signed, now.signed))
-        precision = settle.settings.precision * (run.fetch(now.number) < 2).astype(np.float32)
+        begun = run(rebase, signed, now.signed, now.emptied)
+        begun = run(_begun, now, begun) if raised else begun
+        number = run.fetch(now.number)
+        precision = settle.settings.precision * (number < 2).astype(np.float32)
         stage = settle.with_settings(precision=precision)
-        found = run.stage("start", stage, with_duals(begun, state))
-        now = run(_review_attempt, signed, now, small(found))
+        found = small(run.stage("start", stage, with_duals(begun, state)))
+        scale, least = run.fetch((found.scale, state.scale))
+        if not (raised or run.any((number > 0) | (scale > _LOST * least))):
+            return now._replace(best=found), run.each(False)  # so no review is compiled
+        now = run(_review_attempt, signed, now, found)
         return now, now.wanted
 
-    first = _Attempt(own := small(state), own, own, run.each(np.int32(0)), run.each(True))
+    own, none = small(state), run.each(no_columns(signed))
+    first = _Attempt(own, own, own, none, run.each(np.int32(0)), run.each(True))
     return with_duals(run.repeat(attempt, first).best, state)
 
 

@@ -133,3 +133,14 @@ def test_a_tiny_complete_tensor_is_not_shrunk_away():
         with pytest.warns(UserWarning, match="fewer observations"):
             result = jsntd.fit(y, 2)
         assert distance(result.reconstruct(), y) < distance(y.mean(), y)
+
+
+@pytest.mark.parametrize(("seed", "ratio"), [(12, 1.0), (63, 1.0), (37, 0.4)])
+def test_a_dense_component_that_is_found_on_its_wrong_side_is_not_lost(seed, ratio):
+    """Of a hundred draws at each ratio, these are the ones whose first basis empties a column."""
+    case = mid(seed, ratio=ratio, density=0.6)
+    offset = 0.2 * case.truth.mean()
+    error = jsntd.fit(case.y + offset, 4).reconstruct() - case.truth - offset
+    unknowns = 4 * sum(MID) + 4**3 - 3 * 4**2
+    least_squares = 0.02 * np.sqrt(unknowns / np.isfinite(case.y).sum())
+    assert np.sqrt(np.mean(error**2)) < 1.5 * least_squares
