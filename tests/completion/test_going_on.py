@@ -13,6 +13,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import jsntd
 from experiments.field.peers import interpolate_along, regression
 from jsntd.completion import gaussian
+from jsntd.completion.later import windows
 from jsntd.running import programs
 from tests.cases import mid
 from tests.completion.test_tables import ROWS, SHAPE, covered, outages, rmse, samples, sensors
@@ -72,15 +73,7 @@ def test_later_rows_are_filled_with_no_new_program(done, refitted, rows, monkeyp
 
 
 @pytest.mark.parametrize(
-    "rows",
-    [
-        pytest.param(
-            slice(ROWS, ROWS + 100),
-            marks=pytest.mark.xfail(strict=True, reason="the ratio is 0.925 on these rows"),
-        ),
-        slice(ROWS + 11, None),
-        slice(300, None),
-    ],
+    "rows", [slice(ROWS, ROWS + 100), slice(ROWS + 11, None), slice(300, None)]
 )
 def test_later_rows_are_filled_a_tenth_better_than_by_plain_methods(done, rows):
     later, truth, gaps = done.fill(y := GAPPY[rows]), SERIES[rows], OUT[rows]
@@ -103,6 +96,13 @@ def test_a_stream_of_rows_goes_on_from_the_last_ones(done):
     truth, everywhere = SERIES[ROWS + 48 : ROWS + 49], np.isnan(blank)
     assert rmse(first.fill(blank).values, truth, everywhere) < 1.5
     assert first.sample(2).shape == (2, 48, SHAPE[1])
+
+
+@pytest.mark.parametrize(("delay", "pause"), [(0, 0), (1, 0), (23, 0), (3, 3), (12, 12), (21, 21)])
+def test_rows_with_no_stamps_follow_at_once_unless_their_cycle_is_clearly_shifted(delay, pause):
+    wave = np.cos(2 * np.pi * np.arange(200) / 24)[:, None]
+    phases = np.arange(96) % 24
+    assert windows._best_phase(wave[:96], wave[96 + delay :][:48], phases, 24) == pause
 
 
 def test_new_data_must_be_like_the_first(done):

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 import jsntd
 from experiments.field.peers import interpolate_along, regression
+from jsntd.completion.fillers.plain import find_period
 
 ROWS, COLUMNS = SHAPE = (600, 8)
 HOUR = np.broadcast_to(np.arange(ROWS)[:, None], SHAPE)
@@ -73,6 +74,15 @@ def test_a_vector_is_filled_as_well_as_by_straight_lines():
         assert rmse(done.values, x, gaps) < 1.08 * rmse(interpolate_along(y, 0), x, gaps)
         cover.append(covered(done, x, gaps))
     assert np.mean(cover) == pytest.approx(0.9, abs=0.05)
+
+
+@pytest.mark.parametrize("period", [12, 24, 50])
+def test_a_period_is_moved_neither_by_a_slow_decay_nor_by_chance_at_a_multiple(period):
+    lags = np.arange(ROWS // 3)
+    exact = 6 * np.exp(-lags / period) + np.cos(2 * np.pi * lags / period) / 2
+    assert np.argmax(exact[period * 3 // 4 :][: period // 2]) + period * 3 // 4 < period
+    assert find_period(exact, ROWS) == period
+    assert find_period(exact + 0.7 * (lags == lags[-2] // period * period), ROWS) == period
 
 
 @pytest.mark.parametrize("period", [24, 50])

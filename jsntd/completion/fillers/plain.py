@@ -15,7 +15,7 @@ from jsntd.tensor import along, divide, einsum
 
 _CYCLES = 3  # the fewest that a period must repeat
 _LONGEST_PERIOD = 2**14  # steps
-_NEARLY = 0.9  # of the best autocorrelation, at which a shorter period is preferred to its multiple
+_NEAR = 4  # a period is within a peak's lag over this of that peak
 _MOST_COLUMNS = 256  # for the regression, whose cost per entry grows with them
 _ROUNDS, _STEPS = 5, 6  # of its EM, and of conjugate gradients in each
 _RIDGE = 5.0  # rows' worth of belief that the columns are unrelated
@@ -60,14 +60,21 @@ def _autocorrelation(axes: Axes, view: View, times: Array, lags: Array) -> Array
     return sums / (pairs.clip(0) + 0.1 * pairs[0] + 1)
 
 
-def find_period(autocorrelation: np.ndarray) -> int:
-    """The lag that stands out most above the lowest value before it; 1 if none does."""
-    rise = autocorrelation - np.minimum.accumulate(autocorrelation)
-    peaks = np.flatnonzero((rise[1:-1] > rise[:-2]) & (rise[1:-1] >= rise[2:])) + 1
-    if not len(peaks):
-        return 1
-    heights = np.minimum(rise, autocorrelation.clip(0))[peaks]
-    return int(peaks[np.argmax(heights >= _NEARLY * heights.max())]) if heights.any() else 1
+def find_period(autocorrelation: np.ndarray, length: int) -> int:
+    """Near a positive peak, the lag whose seasonal mean best predicts a reading left out; else 1.
+
+    The highest peak misleads: a slow decay moves it, and chance raises a multiple. The mean over
+    all multiples of a lag is the variance of its cycle, which is learned from `length` / lag turns.
+    """
+    before, own, after = autocorrelation[:-2], autocorrelation[1:-1], autocorrelation[2:]
+    near = np.zeros(len(autocorrelation), bool)
+    for peak in np.flatnonzero((own > before.clip(0)) & (own >= after)) + 1:
+        near[peak - peak // _NEAR : peak + peak // _NEAR + 1] = True
+
+    def error(lag: int) -> float:
+        return (autocorrelation[0] - autocorrelation[lag::lag].mean()) / (1 - lag / length)
+
+    return min(np.flatnonzero(near).tolist(), key=error, default=1)
 
 
 def seasonal_mean(axes: Axes, view: View, times: Array, phases: Array) -> Array:
@@ -141,7 +148,7 @@ class Seasonal:
         devices, steps = setting.devices, setting.times.astype(np.float32)
         lags = np.arange(min(len(steps) // _CYCLES + 2, _LONGEST_PERIOD), dtype=np.int32)
         found = devices.run(_autocorrelation, setting.axes, view, steps, lags)
-        return cls(setting, find_period(devices.get(found)))
+        return cls(setting, find_period(devices.get(found), len(steps)))
 
     def phases(self) -> np.ndarray:
         return (self.setting.times.round() % self.period).astype(np.int32)

@@ -30,6 +30,7 @@ from jsntd.completion.variables import Variables, describe
 
 _FIELDS = ("field", "free field")
 _MARGIN = 8  # a window sees its length over this beyond the slices that it fills
+_NEARLY = 0.9  # of the best agreement; for a sine, a fourteenth of its period to either side
 
 
 class _Window(NamedTuple):
@@ -50,12 +51,17 @@ def _cut(data: Data, mode: int, part: slice) -> Data:
 
 
 def _best_phase(known: np.ndarray, new: np.ndarray, phases: np.ndarray, period: int) -> int:
-    """The delay at which new series, as rows of deviations, agree best with the known cycle."""
+    """The delay at which new series, as rows of deviations, agree best with the known cycle.
+
+    It is 0 if that agrees nearly as well: noise moves the best one by a step or two, and one
+    step early is a pause of a whole period, which cuts the new rows off from their past.
+    """
     cycles = np.zeros((2, period, known.shape[1]))
     np.add.at(cycles[0], phases, known)
     np.add.at(cycles[1], (phases[-1] + 1 + np.arange(len(new))) % period, new)
     waves = np.fft.rfft(cycles, axis=1)
-    return int(np.argmax(np.fft.irfft(np.sum(waves[0] * waves[1].conj(), 1), period)))
+    agreement = np.fft.irfft(np.sum(waves[0] * waves[1].conj(), 1), period)
+    return 0 if agreement[0] >= _NEARLY * agreement.max() else int(np.argmax(agreement))
 
 
 @dataclass(frozen=True)
