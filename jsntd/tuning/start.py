@@ -242,9 +242,6 @@ def made_feasible(run: Runner, signed: Problem, state: State, ridge: Array) -> S
         precision = settle.settings.precision * (number < 2).astype(np.float32)
         stage = settle.with_settings(precision=precision)
         found = small(run.stage("start", stage, with_duals(begun, state)))
-        scale, least = run.fetch((found.scale, state.scale))
-        if not (raised or run.any((number > 0) | (scale > _LOST * least))):
-            return now._replace(best=found), run.each(False)  # so no review is compiled
         now = run(_review_attempt, signed, now, found)
         return now, now.wanted
 
