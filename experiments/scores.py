@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from jsntd import Poisson
-from jsntd.tensor import multiply_out
+from jsntd.cores import multiply_out
 
 _SAMPLE = 20_000
 

@@ -1,4 +1,4 @@
-"""Sparse nonnegative Tucker decomposition and completion of noisy tensors, in JAX."""
+"""Sparse nonnegative Tucker and CP decomposition and completion of noisy tensors, in JAX."""
 
 from importlib import import_module
 from importlib.util import find_spec
@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     from jsntd.admm.step import solve as solve
     from jsntd.completion.complete import complete as complete
     from jsntd.completion.result import Completion as Completion
+    from jsntd.constraints import register_constraint as register_constraint
     from jsntd.data.entries import Entries as Entries
     from jsntd.data.labelled import Labelled as Labelled
     from jsntd.fitting.batch import fit_batch as fit_batch
     from jsntd.fitting.batch_result import BatchResult as BatchResult
+    from jsntd.fitting.cp import cp as cp
     from jsntd.fitting.fit import fit as fit
     from jsntd.fitting.pure import init_state as init_state
     from jsntd.fitting.pure import make_problem as make_problem
@@ -55,6 +57,8 @@ _HOMES = {
     "complete": "completion.complete",
     "Completion": "completion.result",
     "fit": "fitting.fit",
+    "cp": "fitting.cp",
+    "register_constraint": "constraints",
     "fit_batch": "fitting.batch",
     "select_rank": "fitting.rank",
     "ConvergenceWarning": "fitting.warning",

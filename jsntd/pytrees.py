@@ -1,7 +1,8 @@
 """Small tools for the pytrees that every layer passes around."""
 
+import itertools
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import field, fields
+from dataclasses import dataclass, field, fields, is_dataclass
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -11,7 +12,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jsntd import xp
+
 Tree = TypeVar("Tree")
+Class = TypeVar("Class", bound=type)
+_Structure = tuple[Hashable, tuple[str, ...], tuple[tuple[str, Hashable], ...]]
+
+_tags = itertools.count()
 
 
 def static(default: object = None) -> Any:
@@ -45,6 +52,29 @@ def pytree(cls: type[Tree]) -> type[Tree]:
     return cls
 
 
+def register_fields(cls: Class) -> Class:
+    """Register a user's class, as a frozen dataclass unless it makes its own instances."""
+    if "__dataclass_fields__" not in vars(cls) and "__init__" not in vars(cls):
+        dataclass(frozen=True)(cls)
+    own = fields(cls) if is_dataclass(cls) else ()
+    constant = {entry.name for entry in own if entry.metadata.get("static")}
+    # Without a tag of its own, two classes with equal fields can share one compiled program.
+    tag = (cls.__qualname__, next(_tags))
+
+    def flatten(model: object) -> tuple[list[object], _Structure]:
+        held = {name: getattr(model, name) for name in [f.name for f in own] or vars(model)}
+        moving = tuple(name for name in held if name not in constant)
+        constants = tuple((name, held[name]) for name in held if name in constant)
+        return [held[name] for name in moving], (tag, moving, constants)
+
+    def unflatten(structure: _Structure, leaves: Iterable[object]) -> object:
+        _, moving, constants = structure
+        return bare_instance(cls, **dict(zip(moving, leaves)), **dict(constants))
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    return cls
+
+
 def traced(*values: object) -> bool:
     """Whether any of the values is abstract, so that only its shape can be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
@@ -68,12 +98,12 @@ def pad_to(values: Array | np.ndarray, shape: Sequence[int]) -> Array:
 
 def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
     """`jnp.where` over two pytrees, for one condition."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+    return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), chosen, other)
 
 
 def branch(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
     """`select` for large pytrees of like dtypes: one conditional, and no kernel for each leaf."""
-    return jax.lax.cond(condition, lambda: chosen, lambda: other)
+    return xp.cond(condition, lambda: chosen, lambda: other)
 
 
 def lane(tree: Tree, number: int) -> Tree:

@@ -85,3 +85,20 @@ def support_f1(found, wanted):
 
 def feasible(result):
     return all(np.isfinite(a).all() and (a >= 0).all() for a in (result.core, *result.factors))
+
+
+def planted(seed=0, shape=(16, 15, 14), rank=3, level=0.02, ratio=0.7, density=0.5):
+    """A CP model whose weights are all 1."""
+    rng, core = np.random.default_rng(seed), np.zeros((rank,) * len(shape))
+    core[(np.arange(rank),) * len(shape)] = 1
+    factors = [rng.uniform(0.2, 1, (n, rank)) * (rng.random((n, rank)) < density) for n in shape]
+    truth = product(core, factors)
+    y = truth + rng.normal(0, level, shape)
+    return Case(np.where(rng.random(shape) < ratio, y, np.nan), truth, core, factors)
+
+
+def cosines(wanted, found):
+    """Of each wanted column with the found one that it is paired with."""
+    wanted, found = (a / np.linalg.norm(a, axis=0).clip(1e-30) for a in (wanted, found))
+    alike = np.abs(wanted.T @ found)
+    return alike[linear_sum_assignment(-alike)]

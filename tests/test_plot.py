@@ -67,7 +67,7 @@ def test_factors_mark_exactly_the_zeros():
 
 
 def test_the_core_is_unfolded_with_its_zeros_marked():
-    figure = plot.core(model(core=np.arange(8.0).reshape(2, 2, 2)))
+    figure = plot.core(model(coefficients=np.arange(8.0).reshape(2, 2, 2)))
     np.testing.assert_array_equal(images(figure)[0], [[np.nan, 2, 1, 3], [4, 6, 5, 7]])
     assert figure.axes[0].collections[0].get_offsets().tolist() == [[0, 0]]
     assert [t.get_text() for t in figure.axes[0].get_xticklabels()] == ["0,0", "1,0", "0,1", "1,1"]
@@ -118,7 +118,9 @@ def test_entries_too_large_to_densify_are_shown_as_block_means():
 
 def test_a_matrix_with_nothing_in_it_still_draws():
     dead = (np.zeros((1, 2)), -np.ones((3, 2)))
-    result = model((1, 3), core=np.zeros((2, 2)), matrices=dead, history=History([], [], []))
+    result = model(
+        (1, 3), coefficients=np.zeros((2, 2)), matrices=dead, history=History([], [], [])
+    )
     figure = render(plot.overview(result, np.full((1, 3), np.nan)))
     assert {"all zero", "observed", "converged after 0 steps"} <= texts(figure)
 

@@ -10,7 +10,7 @@ from jax import Array
 
 import jsntd
 from experiments.scores import relative_error
-from jsntd.tensor import multiply_out
+from jsntd.cores import multiply_out
 
 Generator = np.random.Generator
 _SHAPE, _TABLE = (30, 24, 20), (480, 12)

@@ -14,7 +14,7 @@ Patches = dict[str, Any]
 
 
 def parse(variant: str) -> Patches:
-    """The patches of a text such as "admm.factors._OVERSHOOT=0;tuning.search._CUT=2".
+    """The patches of a text such as "admm.copies._ROUNDS=2;tuning.search._CUT=2".
 
     A text without "=" only labels the code as it is, such as that of another checkout.
     """

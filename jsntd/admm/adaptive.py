@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jsntd import xp
 from jsntd.admm.baseline import update_baseline
 from jsntd.admm.copies import Block, Terms, next_core, next_factor
-from jsntd.admm.default import Default, Inner
+from jsntd.admm.default import Default
+from jsntd.admm.feasible import Feasible, Inner
 from jsntd.admm.likelihood import local_terms, misfit_of, split_ceiling, view
 from jsntd.admm.metric import Blocks, Surrogate
 from jsntd.admm.problem import Method, Misfit, Problem
@@ -20,7 +22,7 @@ from jsntd.admm.state import SplitHistory, State
 from jsntd.admm.target import Target
 from jsntd.priors.shrinkage import no_shrinkage
 from jsntd.pytrees import pytree, select
-from jsntd.tensor import divide, relative_change, stack
+from jsntd.tensor import divide, stack
 
 _MET = 5e-4  # the largest primal residual at which the constraints count as met
 _GROWTH = 1.05, 1.1  # in a step, of the entries' penalty and of the blocks'
@@ -71,14 +73,14 @@ def _with_errors(problem: Problem, inner: Inner, surrogate: Surrogate, scales: A
 
 @pytree
 @dataclass(frozen=True)
-class ADMM(Default):
+class ADMM(Feasible):
     """Pass as `method=` for the paper's splitting, made to converge with nothing to set.
 
-    The likelihood enters by its prox, the zeros by the l0 prox and the bounds by projection, each
-    with a multiplier. The result is the feasible blocks.
+    The likelihood enters by its prox, the zeros by the l0 prox and the constraints by projection,
+    each with a multiplier. The result is the feasible blocks.
     """
 
-    first_ridge, chooses = 0.0, Default.chooses - {"ridge"}
+    first_ridge, chooses = 0.0, Feasible.chooses - {"ridge"}
 
     def require(self, feature: str) -> None:
         if feature in ("ridge", "smooth", "l1 penalty", "derivative"):
@@ -93,12 +95,14 @@ class ADMM(Default):
     def adopt(self, problem: Problem, state: State) -> State:
         """Zero multipliers, and no priors."""
         core, factors, zero = state.scaled_core, state.factors, 0 * state.scale
-        two = jnp.zeros(2, core.dtype)
-        split = Split(optax.tree.zeros_like((core, factors)), two + 1, two, zero + 1, zero > 0)
+        two = xp.zeros(2, core.dtype)
+        split = Split(
+            jax.tree.map(xp.zeros_like, (core, factors)), two + 1, two, zero + 1, zero > 0
+        )
         flat = no_shrinkage(core, factors)._replace(freedom=state.inner.shrinkage.freedom)
-        dual = jnp.zeros_like(problem.data.values)
+        dual = xp.zeros_like(problem.data.values)
         inner = state.inner._replace(dual=dual, shrinkage=flat, split=split)
-        records = jnp.zeros((len(SplitHistory._fields), problem.capacity), core.dtype)
+        records = xp.zeros((len(SplitHistory._fields), problem.capacity), core.dtype)
         return replace(state, inner=inner, records=records)
 
     def update_estimate(self, problem: Problem, state: State) -> tuple[State, Target, Misfit]:
@@ -125,7 +129,7 @@ class ADMM(Default):
         zeros = step.zeros and optax.tree.scale(step.gain, step.zeros)
         target = Target(data, 1 / step.dispersion, weight, pull, zeros, step.dispersion)
         apart = data.total(fit.precision * (estimate - fit.mean) ** 2)
-        if problem.bounds.tensor is not None:
+        if problem.ceiling is not None:
             target, ceiling_dual = split_ceiling(problem, state, target)
             apart += data.gather(jnp.sum((ceiling_dual - inner.ceiling_dual) ** 2))
             inner = inner._replace(ceiling_dual=ceiling_dual)
@@ -144,15 +148,15 @@ class ADMM(Default):
         settings, dispersion, blocks, scales = problem.settings, state.inner.dispersion, [], []
         for mode, (factor, dual) in enumerate(zip(factors, split.duals[1])):
             sparsity = settings.sparsity[mode] / dispersion
-            terms = Terms(split.penalties[1], sparsity, problem.upper(mode))
+            terms = Terms(split.penalties[1], problem.constraints[mode].charging(sparsity))
             block, scale = next_factor(surrogate, core, factors, mode, dual, terms)
-            blocks.append(Block(factor, factor, dual) if mode in problem.fixed else block)
+            blocks.append(block if mode in problem.free_modes else Block(factor, factor, dual))
             scales.append(scale)
             factors = (*factors[:mode], blocks[-1].copy, *factors[mode + 1 :])
-        if "core" in problem.fixed:
+        if not problem.moves_core:
             return [Block(core, core, split.duals[0]), *blocks], scales
         sparsity = settings.core_sparsity / dispersion
-        terms = Terms(split.penalties[1], sparsity, problem.upper("core"))
+        terms = Terms(split.penalties[1], problem.core_constraint.charging(sparsity))
         return [next_core(surrogate, core, factors, split.duals[0], terms), *blocks], scales
 
     def update_blocks(self, problem: Problem, state: State, target: Target) -> State:
@@ -172,7 +176,7 @@ class ADMM(Default):
         split = split._replace(
             duals=duals,
             penalties=split.penalties.at[1].multiply(jnp.where(emptied, 2, 1)),
-            primal=split.primal.at[1].set(relative_change(*copy, *free)),
+            primal=split.primal.at[1].set(problem.core.relative_change(*copy, *free)),
             margin=jnp.maximum(split.margin * jnp.maximum(ratio, _EASING), 1),
             refused=refused,
         )

@@ -6,21 +6,14 @@ them. It takes the last column of each factor, which stays empty until `fold_bas
 
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jsntd import xp
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.admm.target import Target
 from jsntd.pytrees import select
 from jsntd.tensor import divide, outer, stack, tucker, unstack
-
-
-def may_have_baseline(problem: Problem) -> bool:
-    """Given blocks and bounds leave no column free for it, and unlisted zeros have none."""
-    given = [problem.start_core, *problem.start_factors, *vars(problem.bounds).values()]
-    return all(part is None for part in (*given, problem.data.zero_weight))
 
 
 def signal_ranks(problem: Problem, carrier: Array) -> Array:
@@ -32,15 +25,15 @@ def signal_ranks(problem: Problem, carrier: Array) -> Array:
 def update_baseline(problem: Problem, state: State, target: Target) -> State:
     """Minimise the target over one nonnegative number per slice of the carrying mode."""
     data, slices = problem.data, state.inner.slices
-    if not may_have_baseline(problem):
+    if not problem.baseline:
         return state
 
     def moved() -> Array:
         left = target.pull - target.weight * data.model(state.scaled_core, state.factors)
         step = divide(*map(data.by_slice, (left, target.weight)))
-        return (slices.baseline + jnp.where(slices.carrier & jnp.isfinite(step), step, 0)).clip(0)
+        return (slices.baseline + xp.where(slices.carrier & xp.isfinite(step), step, 0)).clip(0)
 
-    baseline = jax.lax.cond(slices.carrier.any(), moved, lambda: slices.baseline)
+    baseline = xp.cond(slices.carrier.any(), moved, lambda: slices.baseline)
     return replace(state, inner=state.inner._replace(slices=slices._replace(baseline=baseline)))
 
 
@@ -48,19 +41,19 @@ def fold_baseline(problem: Problem, state: State) -> State:
     """The same estimate with its baseline as one more component of the blocks."""
     slices, shape, rank = state.inner.slices, problem.data.shape, problem.rank
     factors, inside = stack(state.factors), problem.data.inside().astype(state.scale.dtype)
-    column = jnp.where(slices.carrier, slices.baseline, inside)
-    length = jnp.linalg.norm(column, axis=1, keepdims=True)
-    last = jnp.arange(max(rank), dtype=jnp.int32)[None] == problem.ranks[:, None] - 1
+    column = xp.where(slices.carrier, slices.baseline, inside)
+    length = xp.linalg.norm(column, axis=1, keepdims=True)
+    last = xp.arange(max(rank), dtype=xp.int32)[None] == problem.ranks[:, None] - 1
     # With no column to spare, the factor becomes the identity and goes into the core.
     square = (problem.ranks == problem.data.true_lengths())[:, None]
-    eye = jnp.eye(max(shape), max(rank), dtype=factors.dtype)[None] * inside[:, :, None]
-    absorbed = jnp.where(square[:, :, None], factors[:, : max(rank)], eye[:, : max(rank)])
-    added = jnp.where(square, column[:, : max(rank)], jnp.where(last, length, 0))
+    eye = xp.eye(max(shape), max(rank), dtype=factors.dtype)[None] * inside[:, :, None]
+    absorbed = xp.where(square[:, :, None], factors[:, : max(rank)], eye[:, : max(rank)])
+    added = xp.where(square, column[:, : max(rank)], xp.where(last, length, 0))
     core = tucker(state.scaled_core, unstack(absorbed, rank, rank)) + outer(unstack(added, rank))
-    factors = jnp.where(last[:, None], divide(column, length)[:, :, None], factors)
-    folded = core, unstack(jnp.where(square[:, :, None], eye, factors), shape, rank)
+    factors = xp.where(last[:, None], divide(column, length)[:, :, None], factors)
+    folded = core, unstack(xp.where(square[:, :, None], eye, factors), shape, rank)
     core, blocks = select(slices.carrier.any(), folded, (state.scaled_core, state.factors))
-    slices = slices._replace(baseline=0 * slices.baseline, carrier=jnp.zeros_like(slices.carrier))
+    slices = slices._replace(baseline=0 * slices.baseline, carrier=xp.zeros_like(slices.carrier))
     return replace(
         state, scaled_core=core, factors=blocks, inner=state.inner._replace(slices=slices)
     )

@@ -4,6 +4,7 @@ Every entry is measured in its own standard errors. The penalty then has no unit
 prox is the Wald test of that entry.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,19 +13,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.admm.metric import Surrogate
-from jsntd.admm.splitting import ascend, box, factor_gram, hard_threshold, shifted_solver
-from jsntd.tensor import Factors, divide, identity_like, kronecker_solver, outer
+from jsntd.admm.splitting import ascend, shifted_solver
+from jsntd.constraints import Constraint
+from jsntd.tensor import Factors, divide, einsum, identity_like, kronecker_solver, outer
 
 _ROUNDS = 5
+_FAINTEST = 1e-8  # of the mean curvature
 _MOST_INFLATION = 50.0  # of a variance by the other columns; that of a spare column is infinite
 
 
 class Terms(NamedTuple):
-    """The penalty on a block's distance from its copy, the l0 weight, and the bound."""
+    """The penalty on a block's distance from its copy, and the copy's constraint."""
 
     penalty: Array
-    sparsity: Array
-    upper: Array | None
+    constraint: Constraint
 
 
 class Block(NamedTuple):
@@ -33,12 +35,6 @@ class Block(NamedTuple):
     free: Array
     copy: Array
     dual: Array
-
-
-def sparse_box(values: Array, weight: Array, upper: Array | None) -> Array:
-    """argmin over 0 <= h <= upper of weight * nonzeros(h) + ||h - values||^2 / 2."""
-    boxed = box(values, upper)
-    return hard_threshold(boxed, weight - boxed * (values - boxed))
 
 
 def standardised(gram: Array) -> tuple[Array, Array]:
@@ -56,25 +52,40 @@ def _alternate(
 ) -> Block:
     """Rounds of least squares, prox and ascent. An entry of `scale` 0 has no data, and is kept."""
     penalty, start, slope = terms.penalty, old.copy * scale, divide(slope, scale)
-    upper = None if terms.upper is None else terms.upper * scale
+    steps = 1 / (penalty * scale**2).clip(jnp.finfo(scale.dtype).tiny)
 
     def turn(_: Array, now: Block) -> Block:
-        free = start + solve(penalty * (now.copy - start) - now.dual - slope)
-        copy = sparse_box(free + now.dual / penalty, terms.sparsity / penalty, upper)
-        return Block(free, copy, ascend(now.dual, penalty, free, copy))
+        free = start + solve(penalty * (now.copy * scale - start) - now.dual - slope)
+        copy = terms.constraint.prox(divide(free + now.dual / penalty, scale), steps)
+        return Block(free, copy, ascend(now.dual, penalty, free, copy * scale))
 
-    new = jax.lax.fori_loop(0, _ROUNDS, turn, Block(start, start, old.dual))
-    free, copy = (jnp.where(scale > 0, divide(own, scale), old.copy) for own in new[:2])
-    return Block(free, box(copy, terms.upper), new.dual)
+    new = jax.lax.fori_loop(0, _ROUNDS, turn, Block(start, old.copy, old.dual))
+    free, copy = (
+        jnp.where(scale > 0, own, old.copy) for own in (divide(new.free, scale), new.copy)
+    )
+    return Block(free, copy, new.dual)
+
+
+def _followed(constraint: Constraint, scale: Array) -> Array:
+    """The scale of a block whose entries are tied, so that those with no data must move too."""
+    least = _FAINTEST * jnp.mean(scale**2) + jnp.finfo(scale.dtype).tiny ** 0.5
+    return jnp.sqrt(constraint.metric(scale**2 + least))
 
 
 def next_factor(
     surrogate: Surrogate, core: Array, factors: Factors, mode: int, dual: Array, terms: Terms
 ) -> tuple[Block, Array]:
-    """Descend on the surrogate plus the l0 term, in one factor. Returns also its columns' scale."""
-    matrix, columns = standardised(factor_gram(core, surrogate.grams(factors), mode))
-    solve = shifted_solver(surrogate.margin * matrix, terms.penalty)
-    scale = outer([jnp.sqrt(surrogate.weights[mode]), columns])
+    """Descend on the surrogate in one factor, under its constraint. Also its columns' scale."""
+    matrix, columns = standardised(
+        surrogate.kind.mode_gram(core, core, surrogate.grams(factors), mode)
+    )
+    matrix, scale = surrogate.margin * matrix, outer([jnp.sqrt(surrogate.weights[mode]), columns])
+    solve = shifted_solver(matrix, terms.penalty)
+    if not terms.constraint.entrywise:
+        ratio = scale / (scale := _followed(terms.constraint, scale))
+        each = ratio[:, None] * matrix[None] * ratio[:, :, None]
+        inverses = jnp.linalg.inv(each + terms.penalty * identity_like(each))
+        solve = functools.partial(einsum, "iab,ib->ia", inverses)
     old, slope = factors[mode], surrogate.factor_slope(core, factors, mode)
     return _alternate(solve, Block(old, old, dual), slope, scale, terms), columns
 
@@ -83,7 +94,12 @@ def next_core(
     surrogate: Surrogate, core: Array, factors: Factors, dual: Array, terms: Terms
 ) -> Block:
     """The same in the core."""
-    (first, *others), scales = zip(*map(standardised, surrogate.grams(factors)))
+    grams = surrogate.kind.hessian_factors(surrogate.grams(factors))
+    (first, *others), scales = zip(*map(standardised, grams))
+    scale = outer(scales)
+    if not terms.constraint.entrywise:  # a user's, which has one scale for all entries
+        scale = _followed(terms.constraint, scale)
+        first, others = grams[0] / scale.max() ** 2, grams[1:]
     solve = kronecker_solver([surrogate.margin * first, *others], terms.penalty)
     slope = surrogate.core_slope(core, factors)
-    return _alternate(solve, Block(core, core, dual), slope, outer(scales), terms)
+    return _alternate(solve, Block(core, core, dual), slope, scale, terms)

@@ -17,16 +17,17 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jsntd.admm.core import core_slope, step_length
 from jsntd.admm.default import Default
-from jsntd.admm.factors import factor_system
+from jsntd.admm.factors import Update, factor_system
 from jsntd.admm.linear import checked_solve
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.admm.target import Target
-from jsntd.priors.shrinkage import CoreModel, Shrinkage
+from jsntd.constraints import Constraint
+from jsntd.constraints.system import CoreSystem
+from jsntd.priors.shrinkage import Shrinkage
 from jsntd.pytrees import pytree
-from jsntd.tensor import Factors, along, diagonals, divide, einsum
+from jsntd.tensor import Factors, along, divide
 
 Blocks = tuple[Array, Factors]
 
@@ -41,17 +42,16 @@ def _refuse_undefined(problem: Problem) -> None:
     if problem.noise.kinked:
         cause = f"the solution lies on the kinks of the {type(problem.noise).__name__} loss"
         remedy = "use Gaussian noise, or register a smooth loss such as Huber's"
-    elif problem.bounds.tensor is not None:
+    elif problem.ceiling is not None:
         cause, remedy = "bounds.tensor holds only to the tolerance", "leave that bound out"
     else:
         return
     raise ValueError(f"solve has no derivative here, as {cause}; {remedy}, or stop_gradient")
 
 
-def _moving(problem: Problem, block: Array, name: int | str) -> Array:
+def _moving(constraint: Constraint, block: Array) -> Array:
     """1 on the entries that are neither zero, nor held, nor at a bound."""
-    free, upper = (block > 0) & (name not in problem.fixed), problem.upper(name)
-    return (free if upper is None else free & (block < upper * (1 - 1e-5))).astype(block.dtype)
+    return (~constraint.pinned(block)[0]).astype(block.dtype)
 
 
 @pytree
@@ -61,22 +61,24 @@ class _OnSupport(Default):
 
     def next_factor(
         self, problem: Problem, state: State, factors: Factors, target: Target, mode: int
-    ) -> tuple[Array, Array]:
-        old, system = factors[mode].T, factor_system(problem, state, factors, target, mode)
-        diagonal = jax.lax.stop_gradient(diagonals(system.grams))
+    ) -> Update:
+        constraint, old = problem.constraints[mode], factors[mode].T
+        system, data, weights = factor_system(problem, state, factors, target, mode)
+        sparsity = problem.settings.sparsity[mode] / target.dispersion
+        slope = system.times(old) - system.right + constraint.charging(sparsity).slope(system, old)
+        diagonal = jax.lax.stop_gradient(system.diagonal())
         alive = diagonal > jnp.finfo(old.dtype).tiny ** 0.5
-        unit = jnp.where(alive, jax.lax.rsqrt(diagonal), 0) * _moving(problem, old, mode)
+        unit = jnp.where(alive, jax.lax.rsqrt(diagonal), 0) * _moving(constraint, old.T).T
         eye = jnp.eye(len(old), dtype=old.dtype)[:, :, None]
-        matrix = system.grams * unit[:, None] * unit[None] + _DAMPING * eye
-        slope = unit * (einsum("abi,bi->ai", system.grams, old) - system.right)
-        new = old - unit * jnp.linalg.solve(matrix.T, slope.T[:, :, None])[:, :, 0].T
-        return new.T, system.weights
+        matrix = system.grams() * unit[:, None] * unit[None] + _DAMPING * eye
+        new = old - unit * jnp.linalg.solve(matrix.T, (unit * slope).T[:, :, None])[:, :, 0].T
+        return Update(new.T, weights, jnp.sum(new * data.times(new)).clip(0))
 
-    def solve_core(
-        self, problem: Problem, state: State, target: Target, gradient: Array, model: CoreModel
-    ) -> Array:
-        core, free = state.scaled_core, _moving(problem, state.scaled_core, "core")
-        slope = free * core_slope(problem, core, gradient, target, model)[0]
+    def next_core(self, problem: Problem, state: State, system: CoreSystem) -> Array:
+        core, model, constraint = state.scaled_core, system.model, problem.core_constraint
+        sparsity = problem.settings.core_sparsity / state.inner.dispersion
+        free = _moving(constraint, core)
+        slope = free * (system.slope + constraint.charging(sparsity).slope(model, None))
 
         def matrix(x: Array) -> Array:
             return free * model.apply(free * x)
@@ -94,7 +96,7 @@ class _OnSupport(Default):
         step = -jax.lax.custom_linear_solve(matrix, slope, invert, symmetric=True)
         size = jax.lax.stop_gradient(jnp.abs(step).max())
         moves, size = size > 0, jnp.where(size > 0, size, 1)
-        length = step_length(state.factors, target, model, slope / size, step / size)
+        length = system._replace(slope=slope / size).best_length(step / size)
         return core + jnp.where(moves & (length > 0), length, 1) * step
 
 
@@ -137,27 +139,21 @@ class _Point(NamedTuple):
 
 def _pinned(problem: Problem, blocks: Blocks) -> Blocks:
     """The problem's own values for the entries that are held or at a bound; zero for the rest."""
-
-    def pinned(block: Array, given: Array | None, name: int | str) -> Array:
-        if name in problem.fixed and given is not None:
-            return given
-        upper = problem.upper(name)
-        return 0 * block if upper is None else upper * ((block > 0) - _moving(problem, block, name))
-
-    factors = map(pinned, blocks[1], problem.start_factors, problem.modes)
-    return pinned(blocks[0], problem.start_core, "core"), tuple(factors)
+    factors = (own.pinned(factor)[1] for own, factor in zip(problem.constraints, blocks[1]))
+    return problem.core_constraint.pinned(blocks[0])[1], tuple(factors)
 
 
 def _at_held_lengths(problem: Problem, blocks: Blocks, tangent: Blocks) -> Blocks:
     """Move each column's change of length into the core, as the step does."""
     core, factors = tangent[0], list(tangent[1])
-    if "core" in problem.fixed or problem.bounds.factors is not None:
+    if not problem.core_constraint.free:
         return tangent
-    for mode in problem.free_modes:
-        factor = blocks[1][mode]
-        growth = divide(jnp.sum(factor * factors[mode], 0), jnp.sum(factor**2, 0))
-        factors[mode] -= factor * growth[None]
-        core += blocks[0] * along(growth, mode, core.ndim)
+    for mode, (factor, constraint) in enumerate(zip(blocks[1], problem.constraints)):
+        if constraint.upper is None:
+            growth = divide(jnp.sum(factor * factors[mode], 0), jnp.sum(factor**2, 0))
+            growth = jnp.where(constraint.scalable(), growth, 0)
+            factors[mode] -= factor * growth[None]
+            core += blocks[0] * along(growth, mode % core.ndim, core.ndim)
     return core, tuple(factors)
 
 
@@ -189,8 +185,10 @@ def solution_tangent(
 
     # The step hands a held entry on as it is, which would make the transposed system singular.
     (core, factors), ones = point.blocks, optax.tree.ones_like(point)
-    rows = tuple(_moving(problem, factor, mode) for mode, factor in enumerate(factors))
-    blocks = _moving(problem, core, "core"), rows
+    blocks = (
+        _moving(problem.core_constraint, core),
+        tuple(map(_moving, problem.constraints, factors)),
+    )
     raised = (point.baseline > 0).astype(core.dtype)
     free = ravel_pytree(ones._replace(blocks=blocks, baseline=raised))[0]
     essential = ravel_pytree(ones._replace(priors=optax.tree.zeros_like(point.priors)))[0] > 0

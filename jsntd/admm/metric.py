@@ -10,18 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.admm.target import Target
+from jsntd.cores import Core, kind_of
 from jsntd.tensor import (
     Factors,
     crossed,
     divide,
     einsum,
     gram,
-    mode_inner,
-    relative_change,
-    squared_norm,
+    scaled_rows,
     stack,
-    tucker,
-    tucker_inner,
     unstack,
 )
 
@@ -50,10 +47,6 @@ def slice_weights(target: Target, factors: Factors) -> Factors:
     return unstack(divide(weights, mean).at[0].multiply(mean * target.gain).clip(0), data.shape)
 
 
-def _scaled(weights: list[Array] | Factors, factors: Factors) -> Factors:
-    return tuple(weight[:, None] * factor for weight, factor in zip(weights, factors))
-
-
 @dataclass(frozen=True)
 class Surrogate:
     """g (t - t0) + margin * W (t - t0)^2 / 2, for the target's gradient g at the blocks `at`.
@@ -76,12 +69,16 @@ class Surrogate:
         slope = target.gain * (weight * fitted - pull)
         return cls(target, at, fitted, slope, slice_weights(target, at[1]), margin)
 
+    @property
+    def kind(self) -> Core:
+        return kind_of(self.at[0])
+
     def grams(self, factors: Factors) -> list[Array]:
         """Those of the factors under W."""
         return [gram(factor) for factor in self._rooted(factors)]
 
     def _rooted(self, factors: Factors) -> Factors:
-        return _scaled([jnp.sqrt(weight) for weight in self.weights], factors)
+        return scaled_rows([jnp.sqrt(weight) for weight in self.weights], factors)
 
     def _unlisted_terms(self) -> list[Blocks]:
         """The Tucker tensors that g has beside `slope`."""
@@ -89,14 +86,14 @@ class Surrogate:
         if zeros is None:
             return []
         ones = tuple(jnp.ones_like(factor[:, :1]) for factor in factors)
-        constant = (-gain * zeros.pull).reshape((1,) * core.ndim)
+        constant = self.kind.constant(-gain * zeros.pull, len(factors))
         return [(gain * zeros.weight * core, factors), (constant, ones)]
 
     def _dense_terms(self, core: Array, factors: Factors) -> list[Blocks]:
         """Those of the gradient at these blocks."""
         return [
-            (-self.margin * self.at[0], _scaled(self.weights, self.at[1])),
-            (self.margin * core, _scaled(self.weights, factors)),
+            (-self.margin * self.at[0], scaled_rows(self.weights, self.at[1])),
+            (self.margin * core, scaled_rows(self.weights, factors)),
             *self._unlisted_terms(),
         ]
 
@@ -106,7 +103,7 @@ class Surrogate:
             einsum(
                 "ia,ab->ib",
                 own[mode],
-                mode_inner(tucker(inner, crossed(factors, own), mode), core, mode),
+                self.kind.mode_gram(core, inner, crossed(factors, own), mode).T,
             )
             for inner, own in self._dense_terms(core, factors)
         )
@@ -115,12 +112,12 @@ class Surrogate:
     def core_slope(self, core: Array, factors: Factors) -> Array:
         """The gradient in the core."""
         terms = self._dense_terms(core, factors)
-        slopes = (tucker(inner, crossed(factors, own)) for inner, own in terms)
-        return sum(slopes) + self.target.data.project(self.slope, factors)
+        slopes = (self.kind.times(inner, crossed(factors, own)) for inner, own in terms)
+        return sum(slopes) + self.target.data.project(self.kind, self.slope, factors)
 
     def size(self) -> Array:
         """The sum of W t0^2."""
-        return squared_norm(self.at[0], self._rooted(self.at[1]))
+        return self.kind.squared_norm(self.at[0], self._rooted(self.at[1]))
 
     def review(self, core: Array, factors: Factors) -> tuple[Array, Array]:
         """Along the step to those blocks: the target's rise, and its curvature over this one's."""
@@ -129,11 +126,16 @@ class Surrogate:
         slope = data.gather(jnp.sum(self.slope * moved))
         bend = target.gain * data.gather(jnp.sum(target.stored()[0] * moved**2))
         if target.zeros is not None:
-            change = relative_change(old_core, old, core, factors)
-            bend += target.gain * target.zeros.weight * change**2 * squared_norm(old_core, old)
+            change = self.kind.relative_change(old_core, old, core, factors)
+            bend += (
+                target.gain
+                * target.zeros.weight
+                * change**2
+                * self.kind.squared_norm(old_core, old)
+            )
             for term in self._unlisted_terms():
-                slope += tucker_inner(term, (core, factors)) - tucker_inner(term, self.at)
-        change = relative_change(old_core, self._rooted(old), core, self._rooted(factors))
+                slope += self.kind.inner(term, (core, factors)) - self.kind.inner(term, self.at)
+        change = self.kind.relative_change(old_core, self._rooted(old), core, self._rooted(factors))
         # Below these, the differences between the two tensors are rounding error.
         change, rounding = jnp.maximum(change, 8 * eps), 8 * eps * self.size()
         return slope + bend / 2 - rounding, divide(bend, self.margin * change**2 * self.size())

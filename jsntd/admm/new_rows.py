@@ -9,16 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsntd.admm.default import Default
+from jsntd.admm.feasible import Feasible
 from jsntd.admm.first import plain_slices
 from jsntd.admm.likelihood import split_likelihood
 from jsntd.admm.problem import Misfit, Problem
-from jsntd.admm.rows import solve_rows
 from jsntd.admm.state import State
 from jsntd.admm.target import Target
 from jsntd.priors.slices import Slices
 from jsntd.pytrees import pytree
-from jsntd.tensor import contract, diagonals, divide, einsum, stack
+from jsntd.tensor import divide, einsum, stack
 
 _FAINTEST = 1e-3  # of the mean level: a slice that the model leaves empty still needs a weight
 _INERTIA = 0.5  # of the penalty; the fit's own rows have had as much
@@ -27,7 +26,7 @@ _COMPARED = 2**22  # pairs of a new and a known row at a time
 
 @pytree
 @dataclass(frozen=True)
-class NewRows(Default):
+class NewRows(Feasible):
     """A fit's own prior and noise, held.
 
     Attributes:
@@ -47,9 +46,10 @@ class NewRows(Default):
         """Every row starts as the mean row, scaled to its slice's size."""
         (mode,), data, state = problem.free_modes, problem.data, super().first_state(problem, seed)
         core, factors = state.scaled_core, state.factors
-        means = [factor.mean(0)[:, None] for factor in factors]
+        means, one = [factor.mean(0)[None] for factor in factors], jnp.ones_like(problem.unit)
+        one = problem.core.constant(one, len(factors))
         profiles = [
-            einsum("ia,a->i", a, contract(core, means, k).reshape(-1))
+            einsum("ia,a->i", a, problem.core.mode_gram(one, core, means, k)[0])
             for k, a in enumerate(factors)
         ]
         level = profiles[0].mean()
@@ -91,24 +91,29 @@ class NewRows(Default):
         """At a spare rank several sparse rows fit alike, so each sets out from its nearest."""
         (mode,), settings, factors = problem.free_modes, problem.settings, state.factors
         old, core = factors[mode].T, state.scaled_core
-        grams, right = target.row_systems(core, factors, mode)
-        sizes = state.inner.slices.sizes[None, mode, : old.shape[1]]
-        grams += self.correction[:, :, None] * diagonals(grams).sum(0)[None, None]
-        grams += self.ridge[:, :, None] / sizes[None] ** 2
-        right += einsum("ab,b->a", self.ridge, self.known.mean(0))[:, None] / sizes
+        system, weights = target.rows(core, factors, mode)
+        sizes = state.inner.slices.sizes[mode, : old.shape[1]]
+        pull = einsum("ab,b->a", self.ridge, self.known.mean(0))[:, None] / sizes[None]
+        system = system.plus([(self.correction, weights), (self.ridge, 1 / sizes**2)], pull)
         setting_out = (state.iteration == 0) & ~settings.rough
-        start = jax.lax.cond(setting_out, self._nearest, lambda *_: old, grams, right)
+        start = jax.lax.cond(
+            setting_out, self._nearest, lambda *_: old, system.grams(), system.right
+        )
         sparsity = settings.sparsity[mode] / self.dispersion
-        right, sparsity = problem.penalty.on_rows(sparsity, grams, right, None)
-        rows = solve_rows(grams, right, start, sparsity, settings.signed, _INERTIA + 0 * sparsity)
+        constraint = problem.constraints[mode].charging(sparsity, _INERTIA + 0 * sparsity)
+        rows = constraint.solve(system, start)
         # Weights that move with the row can make it cycle, which half steps end.
         last = state.inner.moves[mode].T
         back = jnp.sum((rows - old) * last, 0, keepdims=True) < 0
-        rows = jnp.where(back & (rows > 0) & (state.iteration > 1), (rows + old) / 2, rows)
+        rows = jnp.where(back & (rows != 0) & (state.iteration > 1), (rows + old) / 2, rows)
+        rows = problem.constraints[mode].prox(rows.T, 1).T
         moves = list(state.inner.moves)
         moves[mode] = (rows - old).T
         inner = state.inner._replace(moves=tuple(moves))
         return replace(state, factors=(*factors[:mode], rows.T, *factors[mode + 1 :]), inner=inner)
+
+    def update_constraints(self, problem: Problem, state: State) -> State:
+        return state
 
     def measure_change(self, problem: Problem, old: State, new: State) -> tuple[Array, Array]:
         """That of the row which changed most."""

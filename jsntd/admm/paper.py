@@ -13,12 +13,12 @@ from jsntd.admm.problem import Method, Misfit, Problem
 from jsntd.admm.splitting import (
     ascend,
     box,
-    factor_gram,
     hard_threshold,
     next_estimate,
     shifted_solver,
 )
 from jsntd.admm.state import State, new_state
+from jsntd.cores import Full
 from jsntd.noise.base import check_positive
 from jsntd.pytrees import array, pytree, static
 from jsntd.tensor import (
@@ -38,6 +38,8 @@ _NO_EXTRAS = (
     "use the default method"
 )
 _REFUSALS = {
+    "constraints": "Paper has only its own boxes; leave out constraints=, or use another method",
+    "cp": "Paper fits a full core; for a CP model use the default method or ADMM()",
     "Entries": "Paper acts on every entry, so it needs a dense array; pass entries.to_dense(), or "
     "use another method",
     "mesh": "Paper runs on one device; leave out mesh=, or shard trials with fit_batch",
@@ -160,7 +162,7 @@ class Paper(Method):
     def update_factor(self, state: State, target: Array, mode: int) -> Array:
         """Step 3: least squares to the target, tied to the factor's sparse and boxed copies."""
         core, factors, split, beta = state.scaled_core, state.factors, state.inner, self._betas()[0]
-        matrix = beta * factor_gram(core, [gram(a) for a in factors], mode)
+        matrix = beta * Full().mode_gram(core, core, [gram(a) for a in factors], mode)
         right = beta * mode_inner(contract(target, factors, mode), core, mode)
         right += self.rho * split.sparse_factors[mode] - split.sparse_duals[mode]
         shift = self.rho
@@ -184,11 +186,11 @@ class Paper(Method):
 
     def update_constraints(self, problem: Problem, state: State) -> State:
         """Steps 4 to 7: the three boxes, the l0 prox, and the multipliers."""
-        core, factors, old, bounds = state.scaled_core, state.factors, state.inner, problem.bounds
+        core, factors, old = state.scaled_core, state.factors, state.inner
         (beta_model, beta_box, beta_core), rho, alpha = self._betas(), self.rho, self.alpha
-        uppers = [None] * len(factors) if bounds.factors is None else bounds.factors
-        boxed_estimate = box(old.estimate + old.estimate_dual / beta_box, bounds.tensor)
-        boxed_core = box(core + old.core_dual / beta_core, bounds.core)
+        uppers = [constraint.upper for constraint in problem.constraints]
+        boxed_estimate = box(old.estimate + old.estimate_dual / beta_box, problem.ceiling)
+        boxed_core = box(core + old.core_dual / beta_core, problem.core_constraint.upper)
         sparse = tuple(
             hard_threshold(factor + dual / rho, weight / rho)
             for factor, dual, weight in zip(factors, old.sparse_duals, problem.settings.sparsity)

@@ -1,19 +1,21 @@
 """What stays constant while the solver runs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jsntd import xp
 from jsntd.admm.state import State
+from jsntd.constraints import Constraint
+from jsntd.cores import Core
 from jsntd.data.gaps import Gaps
 from jsntd.data.observations import Observations
 from jsntd.noise import Noise
 from jsntd.priors.slices import Slices
-from jsntd.priors.sparsity import Penalty
 from jsntd.pytrees import pytree, static
 from jsntd.tensor import Factors
 
@@ -21,7 +23,7 @@ from jsntd.tensor import Factors
 @pytree
 @dataclass(frozen=True)
 class Bounds:
-    """Upper bounds; None is no bound. The lower bounds are always 0.
+    """Upper bounds; None is no bound. A bounded block is nonnegative.
 
     Attributes:
         tensor: on every entry of the estimate, the paper's c.
@@ -43,7 +45,6 @@ class Settings(NamedTuple):
         ridge: the strength of the shrinkage.
         smooth: for each mode, whether its rows are in order; see `priors.rows`.
         uneven: whether each slice has the noise that the tuning estimated for it.
-        signed: whether the blocks may be negative, as in the start.
         rough: whether weighted least squares stands in for the likelihood, as in the start.
         redescending: whether that has Cauchy weights; only for a `robust` likelihood.
         tol: stop once the relative change is this small,
@@ -56,7 +57,6 @@ class Settings(NamedTuple):
     ridge: Array
     smooth: Array
     uneven: Array
-    signed: Array
     rough: Array
     redescending: Array
     tol: Array
@@ -159,7 +159,7 @@ class Method:
 class Problem:
     """Data, model and settings. Build one with `make_problem`.
 
-    `data`, `noise`, `bounds` and `start_core` are in multiples of `unit`.
+    `data`, `noise`, `ceiling`, `core_constraint` and `start_core` are in multiples of `unit`.
 
     Attributes:
         count: the number of observed entries that are stored.
@@ -169,8 +169,15 @@ class Problem:
         gaps: their shape, which held-out entries imitate.
         ranks: the number of columns in use; `rank` may be padded beyond it.
         start_core, start_factors: given blocks, or None for those that the start must find.
-        warm: whether all are given and nonnegative, so that no start is needed.
-        fixed: the modes whose factors are held, and "core" if the core is.
+        core: its kind.
+        constraints: those of the factors.
+        ceiling: the bound on the tensor, if there is one.
+        start_rank: the columns that the start of a CP model has room for; 0 if it has none spare.
+        warm: whether all blocks are given with the right signs, so that no start is needed.
+        baseline: whether one may be kept apart from the blocks.
+        complete: whether no entry is missing or weighted, in data so large that this repays
+            programs of its own.
+        ample: whether such readings so outnumber the unknowns that none are held out.
         capacity: the length of the history.
     """
 
@@ -184,16 +191,21 @@ class Problem:
     estimate_noise: Array
     settings: Settings
     choose: Choices
-    bounds: Bounds
+    core: Core
+    core_constraint: Constraint
+    constraints: tuple[Constraint, ...]
+    ceiling: Array | None
     method: Method
     gaps: Gaps
     ranks: Array
     start_core: Array | None
     start_factors: tuple[Array | None, ...]
     rank: tuple[int, ...] = static(())
-    penalty: Penalty = static()
+    start_rank: int = static(0)
     warm: bool = static(False)
-    fixed: frozenset[int | str] = static(frozenset())
+    baseline: bool = static(False)
+    complete: bool = static(False)
+    ample: bool = static(False)
     capacity: int = static(0)
 
     @property
@@ -202,42 +214,81 @@ class Problem:
 
     @property
     def free_modes(self) -> tuple[int, ...]:
-        return tuple(mode for mode in self.modes if mode not in self.fixed)
+        return tuple(mode for mode, own in enumerate(self.constraints) if own.free)
+
+    @property
+    def scalable_modes(self) -> tuple[int, ...]:
+        """Those all of whose columns may change their scale."""
+        return tuple(mode for mode in self.modes if self.constraints[mode].scalable() is True)
+
+    @property
+    def free_basis(self) -> bool:
+        """Whether the core takes up any change of a factor's basis, as in Tucker's own model."""
+        return self.core.mixes and self.core_constraint.free
+
+    @property
+    def moves_core(self) -> bool:
+        """Whether the core needs an update. A factor's own does that of CP's weights."""
+        implied = not self.core.mixes and self.scalable_modes and not self.bounded
+        return self.core_constraint.free and not implied
+
+    @property
+    def bounded(self) -> bool:
+        """Whether any block has an upper bound."""
+        return any(own.upper is not None for own in (self.core_constraint, *self.constraints))
+
+    @property
+    def shares_gram(self) -> bool:
+        """Whether the entries' weights are a product of one weight per slice."""
+        return self.complete and self.noise.least_squares and self.ceiling is None
 
     @property
     def has_events(self) -> bool:
         """Whether the data are counts of rare events among unlisted zeros."""
         return self.noise.events and self.data.zero_weight is not None
 
-    def upper(self, block: int | str) -> Array | None:
-        """The bound on a mode's factor or on "core", unless a change of scale can meet it."""
-        bounds = self.bounds
-        if bounds.factors is None or (bounds.core is None and "core" not in self.fixed):
-            return None
-        return bounds.core if block == "core" else bounds.factors[block]
-
     @property
     def lengths(self) -> Array:
         """The number of rows that are fitted in each mode."""
-        free = np.array(
-            [mode not in self.fixed for mode in range(len(self.data.shape))], self.unit.dtype
-        )
+        free = np.array([own.free for own in self.constraints], self.unit.dtype)
         return self.data.true_lengths().astype(self.unit.dtype) * free
 
     @property
+    def sparse_modes(self) -> Array:
+        """1 for each mode whose sparsity may be chosen, and 0 for the others."""
+        marks = [own.entrywise & ~own.signed for own in self.constraints]
+        return xp.stack(marks).astype(self.unit.dtype)
+
+    @property
     def core_unknowns(self) -> Array:
-        return self.ranks.astype(self.unit.dtype).prod() * float("core" not in self.fixed)
+        """CP's weights are none, as they only hold the columns' scale."""
+        return self.ranks.astype(self.unit.dtype).prod() * float(self.free_basis)
 
     @property
     def unknowns(self) -> Array:
         """The number of entries in the blocks that are not held."""
-        return self.core_unknowns + jnp.sum(self.lengths * self.ranks.astype(self.unit.dtype))
+        return self.core_unknowns + xp.sum(self.lengths * self.ranks.astype(self.unit.dtype))
 
     def sparsity_penalty(self, core: Array, factors: Factors) -> Array:
         """That of the blocks' nonzero entries, in nats."""
-        core_count, *counts = (jnp.sum(a != 0, dtype=core.dtype) for a in (core, *factors))
+        core_count, *counts = (xp.sum(a != 0, dtype=core.dtype) for a in (core, *factors))
         settings = self.settings
-        return jnp.sum(settings.sparsity * jnp.stack(counts)) + settings.core_sparsity * core_count
+        return xp.sum(settings.sparsity * xp.stack(counts)) + settings.core_sparsity * core_count
+
+    def _with_each(self, change: Callable[[Constraint], Constraint]) -> "Problem":
+        constraints = tuple(map(change, self.constraints))
+        return replace(self, core_constraint=change(self.core_constraint), constraints=constraints)
+
+    def relaxed(self) -> "Problem":
+        """With the constraints of the start."""
+        return self._with_each(lambda own: own.relaxed())
+
+    def lifted(self) -> "Problem":
+        """A `relaxed` problem with signed blocks. Nothing recompiles."""
+        return self._with_each(lambda own: own.lifted())
+
+    def constrained_as(self, other: "Problem") -> "Problem":
+        return replace(self, core_constraint=other.core_constraint, constraints=other.constraints)
 
     def with_settings(self, **changes: ArrayLike) -> "Problem":
         """A copy with other settings, in the same dtypes and shapes, so nothing recompiles."""
@@ -245,5 +296,5 @@ class Problem:
         cast = {}
         for name, value in changes.items():
             on_host = not isinstance(old[name], Array) and not isinstance(value, Array)
-            cast[name] = (np if on_host else jnp).full_like(old[name], value)
+            cast[name] = (np if on_host else xp).full_like(old[name], value)
         return replace(self, settings=self.settings._replace(**cast))

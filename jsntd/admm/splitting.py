@@ -8,7 +8,7 @@ from jax import Array
 
 from jsntd.data.observations import Observations
 from jsntd.pytrees import Tree
-from jsntd.tensor import einsum, identity_like, mode_inner, tucker
+from jsntd.tensor import einsum, identity_like
 
 
 def box(values: Array, upper: Array | None) -> Array:
@@ -26,11 +26,6 @@ def next_estimate(
 ) -> Array:
     """argmin_x step * loss(x, y) + (x - centre)^2 / 2, with no loss where y is missing."""
     return jnp.where(data.observed, prox(centre, data.values, step), centre)
-
-
-def factor_gram(core: Array, grams: list[Array], mode: int) -> Array:
-    """The Gram matrix that all rows of one factor share, from those of the other factors."""
-    return mode_inner(core, tucker(core, grams, mode), mode)
 
 
 def shifted_solver(matrix: Array, shift: Array) -> Callable[[Array], Array]:

@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jsntd import xp
+from jsntd.cores import CORES, kind_of
 from jsntd.data.entries import check_indices
 from jsntd.data.listed import predict
 from jsntd.pytrees import pytree, select
-from jsntd.tensor import Factors, tucker
+from jsntd.tensor import Factors
 
 
 class Status(enum.IntEnum):
@@ -103,10 +105,21 @@ class State:
     change: Array
     records: Array
 
-    @property
-    def core(self) -> Array:
+    def _stored_core(self) -> Array:
         extra = self.scaled_core.ndim - self.unit.ndim
         return self.scaled_core * self.unit.reshape(self.unit.shape + (1,) * extra)
+
+    @property
+    def core(self) -> Array:
+        """That of a CP model is built on request."""
+        return self._per_trial(lambda core, factors: CORES["full"].adopt(core, len(factors)))
+
+    @property
+    def weights(self) -> Array:
+        """The diagonal of a CP model's core."""
+        if self.scaled_core.ndim != self.unit.ndim + 1:
+            raise AttributeError("a Tucker model has no weights; see core")
+        return self._stored_core()
 
     @property
     def converged(self) -> Array:
@@ -120,11 +133,11 @@ class State:
     def _per_trial(self, function: Callable[[Array, Factors], Array]) -> Array:
         for _ in range(self.unit.ndim):
             function = jax.vmap(function)
-        return function(self.core, self.factors)
+        return function(self._stored_core(), self.factors)
 
     def reconstruct(self) -> Array:
         """The whole estimate."""
-        return self._per_trial(tucker)
+        return self._per_trial(lambda core, factors: kind_of(core).tensor(core, factors))
 
     def predict(self, indices: ArrayLike) -> Array:
         """The estimate at an (m, d) array of indices. A traced one out of range gives NaN."""
@@ -134,10 +147,10 @@ class State:
 
 def new_state(core: Array, factors: Factors, unit: Array, inner: Any, capacity: int) -> State:
     """The state before the first step."""
-    one = jnp.ones((), core.dtype)
-    records = jnp.zeros((len(History._fields), capacity), core.dtype)
-    running = jnp.int32(Status.RUNNING)
-    return State(core, tuple(factors), unit, one, one, inner, jnp.int32(0), running, one, records)
+    one = xp.ones((), core.dtype)
+    records = xp.zeros((len(History._fields), capacity), core.dtype)
+    running = xp.int32(Status.RUNNING)
+    return State(core, tuple(factors), unit, one, one, inner, xp.int32(0), running, one, records)
 
 
 def restarted(state: State) -> State:

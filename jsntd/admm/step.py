@@ -16,11 +16,17 @@ from jsntd.pytrees import select
 _PATIENCE = 3  # the multipliers and the shrinkage lag, so the first steps can be falsely small
 
 
+def _taken_over(problem: Problem, state: State) -> State:
+    """The state of another problem, whose diagonal core may be stored in the other way."""
+    core = problem.core.adopt(state.scaled_core, len(state.factors))
+    return in_unit(replace(state, scaled_core=core), problem.unit)
+
+
 @jax.jit
 @on_any_axes
 def admm_step(problem: Problem, state: State) -> State:
     """One iteration of `problem.method`. Pure: it may go under `jit`, `vmap` and `scan`."""
-    method, state = problem.method, in_unit(state, problem.unit)
+    method, state = problem.method, _taken_over(problem, state)
     new, target, misfit = method.update_estimate(problem, state)
     new = method.update_blocks(problem, new, target)
     change, tolerance = method.measure_change(problem, state, new)
@@ -87,4 +93,4 @@ def solve(problem: Problem, state: State) -> State:
 
     `jax.grad` and `jax.jvp` give the derivative of the solution's blocks, with their zeros held.
     """
-    return _solution(problem, in_unit(state, problem.unit))
+    return _solution(problem, _taken_over(problem, state))

@@ -5,24 +5,31 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jsntd.admm.splitting import factor_gram
+from jsntd.constraints.system import RowSystem
+from jsntd.cores import Core, kind_of
 from jsntd.data.listed import Listed
 from jsntd.data.observations import Observations
 from jsntd.noise.fit import Unlisted, Zeros
 from jsntd.tensor import (
     Factors,
-    contract,
+    crossed,
+    divide,
     gram,
-    outer,
-    squared_norm,
-    tucker,
-    tucker_inner,
-    unfold,
+    scaled_rows,
 )
+
+_REACH = 0.1  # of one count: the most that a step moves an entry beyond the multiplicative update
 
 
 def _column_sums(factors: Factors) -> list[Array]:
     return [factor.sum(0) for factor in factors]
+
+
+def _design_sums(core: Array, factors: Factors, mode: int) -> Array:
+    """(r, 1): the slope of a slice's total in its own row."""
+    kind, sums = kind_of(core), [total[None] for total in _column_sums(factors)]
+    one = kind.constant(jnp.ones((), core.dtype), len(factors))
+    return kind.mode_gram(one, core, sums, mode).T
 
 
 def unlisted_sums(
@@ -34,8 +41,8 @@ def unlisted_sums(
     assert isinstance(data, Listed)
     whole = [
         data.size(),
-        jnp.sum(core * outer(_column_sums(factors))),
-        squared_norm(core, factors),
+        jnp.sum(core * kind_of(core).outer(_column_sums(factors))),
+        kind_of(core).squared_norm(core, factors),
     ]
     listed = (jnp.where(data.listed, part, 0) for part in (1 + 0 * fitted, fitted, fitted**2))
     count, total, squares = (
@@ -47,7 +54,7 @@ def unlisted_sums(
 
 @dataclass(frozen=True)
 class Target:
-    """gain * sum(weight * t^2 / 2 - pull * t) over the entries t of the Tucker tensor.
+    """gain * sum(weight * t^2 / 2 - pull * t) over the entries t of the model's tensor.
 
     `weight` and `pull` cover the stored entries, and `zeros` the unlisted ones. A sum over those
     is the closed form for all entries, less the listed ones. `dispersion` is how much more the
@@ -69,34 +76,95 @@ class Target:
         listed = self.data.listed.astype(self.weight.dtype)
         return self.weight - listed * self.zeros.weight, self.pull - listed * self.zeros.pull
 
-    def row_systems(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
-        """The normal equations of each row of one factor: (r, r, n) and (r, n)."""
+    def rows(self, core: Array, factors: Factors, mode: int) -> tuple[RowSystem, Array]:
+        """The normal equations of each row of one factor, and how well each row is observed."""
         grams, right = self.data.row_systems(*self.stored(), core, factors, mode)
         if self.zeros is not None:
-            shared = factor_gram(core, [gram(a) for a in factors], mode)
-            sums = contract(core, [total[:, None] for total in _column_sums(factors)], mode)
+            shared = kind_of(core).mode_gram(core, core, [gram(a) for a in factors], mode)
             grams += self.zeros.weight * shared[:, :, None]
-            right += self.zeros.pull * unfold(sums, mode)
-        return self.gain * grams, self.gain * right
+            right += self.zeros.pull * _design_sums(core, factors, mode)
+        system = RowSystem(self.gain * right, self.gain * grams)
+        return system, system.diagonal().sum(0)
 
-    def project(self, factors: Factors) -> Array:
+    def project(self, kind: Core, factors: Factors) -> Array:
         """The right side of the core's normal equations."""
-        right = self.data.project(self.stored()[1], factors)
+        right = self.data.project(kind, self.stored()[1], factors)
         if self.zeros is not None:
-            right += self.zeros.pull * outer(_column_sums(factors))
+            right += self.zeros.pull * kind.outer(_column_sums(factors))
         return self.gain * right
 
     def curvature(self, core: Array, factors: Factors) -> Array:
         """The Hessian in the core, applied to `core`."""
         image = self.data.curvature(self.stored()[0], core, factors)
         if self.zeros is not None:
-            image += self.zeros.weight * tucker(core, [gram(a) for a in factors])
+            image += self.zeros.weight * kind_of(core).times(core, [gram(a) for a in factors])
         return self.gain * image
 
-    def inner(self, left: tuple[Array, Factors], right: tuple[Array, Factors]) -> Array:
-        """The weighted inner product of two Tucker tensors."""
-        terms = self.stored()[0] * self.data.model(*left) * self.data.model(*right)
-        total = self.data.gather(jnp.sum(terms))
-        if self.zeros is not None:
-            total += self.zeros.weight * tucker_inner(left, right)
-        return self.gain * total
+
+@dataclass(frozen=True)
+class SharedTarget(Target):
+    """For complete data, whose weights are a product of one weight per slice.
+
+    The rows of a factor then share one Gram matrix, and a step is exact. Entries that are held out
+    are filled in from the fit, which moves no fixed point.
+
+    Attributes:
+        slice_weights: one vector per mode.
+        filled: the stored values, less their baseline.
+    """
+
+    slice_weights: Factors
+    filled: Array
+
+    def _grams(self, factors: Factors) -> list[Array]:
+        return crossed(factors, scaled_rows(self.slice_weights, factors))
+
+    def rows(self, core: Array, factors: Factors, mode: int) -> tuple[RowSystem, Array]:
+        matrix = kind_of(core).mode_gram(core, core, self._grams(factors), mode)
+        sums = self.data.row_sums(self.filled, core, scaled_rows(self.slice_weights, factors), mode)
+        weights = self.gain * self.slice_weights[mode]
+        system = RowSystem(weights[None] * sums, shared=((matrix, weights),))
+        return system, jnp.trace(matrix) * weights
+
+    def project(self, kind: Core, factors: Factors) -> Array:
+        weighted = scaled_rows(self.slice_weights, factors)
+        return self.gain * self.data.project(kind, self.filled, weighted)
+
+    def curvature(self, core: Array, factors: Factors) -> Array:
+        return self.gain * kind_of(core).times(core, self._grams(factors))
+
+
+@dataclass(frozen=True)
+class EventsTarget(Target):
+    """For many sparse counts under a CP model, at a cost of r for each stored entry.
+
+    By Jensen's inequality, the loss lies below a function in which a row's coefficients are apart,
+    and whose minimum is the multiplicative update. Each factor gets the diagonal quadratic with
+    that minimum, with the rates computed anew.
+
+    Attributes:
+        at, fitted: the factors at the step's start, and their rates at the stored entries.
+        floor: what is added to a rate.
+        held_out: whether some entries are.
+    """
+
+    at: Factors
+    fitted: Array
+    floor: Array
+    held_out: bool
+
+    def rows(self, core: Array, factors: Factors, mode: int) -> tuple[RowSystem, Array]:
+        data, old = self.data, factors[mode].T
+        assert isinstance(data, Listed) and data.zero_weight is not None
+        fitted = self.fitted if factors is self.at else data.model(core, factors)
+        ratios = jnp.where(data.observed, data.values / (fitted.clip(0) + self.floor), 0)
+        seen = self.gain * data.row_sums(ratios, core, factors, mode)
+        due = self.gain * data.zero_weight * _design_sums(core, factors, mode)
+        if self.held_out:
+            share = jnp.where(data.listed, data.observed.astype(old.dtype) - data.zero_weight, 0)
+            due += self.gain * data.row_sums(share, core, factors, mode)
+        # The update alone could neither reach a zero nor leave one.
+        reach = jnp.abs(old) + divide(jnp.full_like(old, _REACH), jnp.maximum(seen, due))
+        curvature = divide(jnp.abs(due), reach)
+        system = RowSystem(curvature * old + seen - due, separate=curvature)
+        return system, jnp.sum(due**2, 0) / (jnp.sum(seen * old, 0).clip(0) + 1)

@@ -9,7 +9,7 @@ from jsntd.baselines.results import MatrixResult
 from jsntd.baselines.rowwise import Rowwise
 from jsntd.baselines.trials import check_one_rank, fit_trials, one_mask, read_trials
 from jsntd.data.inputs import Data
-from jsntd.fitting.model import Model, Setting
+from jsntd.fitting.arguments import Model, Setting
 from jsntd.fitting.options import Seed
 from jsntd.noise import Noise
 from jsntd.running.progress import Progress

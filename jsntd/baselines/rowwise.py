@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsntd.admm.problem import Problem
-from jsntd.admm.rows import solve_rows
 from jsntd.admm.state import State
 from jsntd.baselines.model import INERTIA, TwoFactorMethod, ridge_matrices
+from jsntd.constraints.stepwise import solve_rows
 from jsntd.pytrees import pytree, static
 from jsntd.tensor import diagonals, divide, einsum, pair_products, pair_table, take
 

@@ -8,7 +8,7 @@ from jsntd.baselines.results import TProductResult
 from jsntd.baselines.trials import check_one_rank, fit_trials, one_mask, read_trials
 from jsntd.baselines.tubal import TProduct
 from jsntd.data.inputs import Data
-from jsntd.fitting.model import Model, Setting
+from jsntd.fitting.arguments import Model, Setting
 from jsntd.fitting.options import Seed
 from jsntd.noise import Noise
 from jsntd.running.progress import Progress

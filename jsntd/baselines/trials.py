@@ -11,15 +11,16 @@ from jax.typing import ArrayLike
 from jsntd.baselines.model import Tubes, TwoFactorMethod
 from jsntd.baselines.path import run_path
 from jsntd.baselines.results import TProductResult
+from jsntd.constraints import Fixed
 from jsntd.data.entries import Entries
 from jsntd.data.inputs import Data, as_labelled, checked_mask, working_dtype
 from jsntd.data.labelled import Labelled
 from jsntd.data.readings import checked_readings
 from jsntd.fitting import options
+from jsntd.fitting.arguments import Model
 from jsntd.fitting.batch_result import per_trial_masks
 from jsntd.fitting.finish import common_fields
 from jsntd.fitting.jobs import Job, Trial, prepare
-from jsntd.fitting.model import Model
 from jsntd.fitting.warning import ConvergenceWarning, warn
 from jsntd.noise import Noise, check_noise, likelihood
 from jsntd.pytrees import array, lane, traced
@@ -77,7 +78,9 @@ def _with_method(job: Job, method: TwoFactorMethod, rank: int) -> Job:
         settings=settings._replace(sparsity=settings.sparsity[:2] * np.array([False, True])),
         rank=(rank * data.shape[2],) * 2,
         ranks=array([rank * data.shape[2]] * 2 + [0], np.int32),
-        fixed=frozenset({"core"}),
+        core_constraint=Fixed(np.ones((), data.values.dtype), np.False_),
+        baseline=False,
+        complete=False,
     )
     return replace(job, problem=problem)
 

@@ -85,7 +85,7 @@ def _model_rows(result: "Result") -> Rows:
         ("noise", noise),
         ("sparsity", f"{_commas(result.sparsity)} ({result.penalty})"),
         ("ridge", f"{result.ridge:.4g}"),
-        ("zeros", f"{zeros} of the factors; {np.mean(result.core == 0):.0%} of the core"),
+        ("zeros", f"{zeros} of the factors; {np.mean(result.coefficients == 0):.0%} of the core"),
         ("status", f"{result.status.name.lower()} after {result.n_iter} steps"),
     ]
     measures = {

@@ -16,8 +16,8 @@ from jsntd.completion.later.memory import Memory
 from jsntd.completion.result import Completion, Kept, completion
 from jsntd.completion.stages import fill
 from jsntd.data.inputs import Data
+from jsntd.fitting.arguments import Rank
 from jsntd.fitting.fit import fit
-from jsntd.fitting.model import Rank
 from jsntd.noise import Noise
 from jsntd.pytrees import traced
 from jsntd.running.memory import memory_limit, refuse_above

@@ -19,9 +19,9 @@ from jsntd.data.inputs import aligned
 from jsntd.data.labelled import Labelled
 from jsntd.data.readings import Readings, checked_readings
 from jsntd.fitting import options
+from jsntd.fitting.arguments import Model
 from jsntd.fitting.fit import fit
 from jsntd.fitting.jobs import Trial
-from jsntd.fitting.model import Model
 from jsntd.fitting.reports import listed
 from jsntd.fitting.warning import warn
 from jsntd.noise import Gaussian

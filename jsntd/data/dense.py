@@ -1,7 +1,6 @@
 """Observations held as a full array and a mask."""
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,59 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsntd.data.observations import Observations
-from jsntd.pytrees import pytree, static
+from jsntd import xp
+from jsntd.cores import Core, kind_of
+from jsntd.data.listed import Listed
+from jsntd.data.observations import Observations, scatter_bits
+from jsntd.pytrees import Tree, pytree, static
 from jsntd.tensor import (
     Factors,
     along,
-    contract,
     einsum,
     marginal,
-    mode_inner,
-    pair_products,
-    pair_table,
     stack,
     take,
-    tucker,
-    unfold,
 )
-
-_IN_CACHE = 2**19  # elements of a temporary
-
-
-def _moments(weight: Array, factors: Factors, mode: int) -> Array:
-    """[p, q, i]: the sum over slice i of weight * k_p * k_q, for products k of factor entries."""
-    packed = contract(weight, [pair_products(factor.T).T for factor in factors], mode)
-    table = np.zeros((1, 1), np.int32)
-    for factor in factors[:mode] + factors[mode + 1 :]:
-        inner = pair_table(factor.shape[1])
-        table = table[:, None, :, None] * (inner.max() + 1) + inner[None, :, None, :]
-        table = table.reshape(table.shape[0] * len(inner), -1)
-    return take(unfold(packed, mode).T, table)
-
-
-def _weighted_pairs(design: Array, weight: Array, mode: int) -> Array:
-    """[p, i]: the sum over m of unfold(weight, mode)[i, m] * pair_products(design)[p, m].
-
-    It is taken in chunks of m. The weights of an outer mode are read as they lie, untransposed.
-    """
-    pairs, length = math.comb(len(design) + 1, 2), design.shape[1]
-    last = mode == weight.ndim - 1
-    weights = weight.reshape(length, -1) if last else unfold(weight, mode)
-    subscripts = "pm,mi->pi" if last else "pm,im->pi"
-    if (count := min(-(-pairs * length // _IN_CACHE), length)) == 1:
-        return einsum(subscripts, pair_products(design), weights)
-    size = -(-length // count)
-
-    def add(number: Array, total: Array) -> Array:
-        # A chunk that would pass the end is moved back, and its overlap is left out.
-        start = jnp.minimum(number * size, length - size)
-        fresh = start + jnp.arange(size, dtype=start.dtype) >= number * size
-        part = jnp.where(fresh[None], jax.lax.dynamic_slice_in_dim(design, start, size, 1), 0)
-        own = jax.lax.dynamic_slice_in_dim(weights, start, size, 0 if last else 1)
-        return total + einsum(subscripts, pair_products(part), own)
-
-    return jax.lax.fori_loop(0, count, add, jnp.zeros((pairs, weight.shape[mode]), design.dtype))
 
 
 @pytree
@@ -77,7 +36,7 @@ class Dense(Observations):
     split: int = static(0)
 
     def coordinates(self) -> list[Array]:
-        indices = [jnp.arange(length, dtype=jnp.int32) for length in self.shape]
+        indices = [xp.arange(length, dtype=jnp.int32) for length in self.shape]
         if self.slices is not None:
             indices[self.split] = self.slices
         return [along(index, mode, len(indices)) for mode, index in enumerate(indices)]
@@ -95,60 +54,65 @@ class Dense(Observations):
         return functools.reduce(combine, (along(a, k, len(parts)) for k, a in enumerate(parts)))
 
     def by_slice(self, terms: Array) -> Array:
-        terms = jnp.where(self.observed, terms, 0)
+        terms = xp.where(self.observed, terms, 0)
         # As products with ones, the two large sums take the fast kernels.
         flat = terms.reshape(len(terms), -1)
-        rest = einsum("i,im->m", jnp.ones_like(flat[:, 0]), flat).reshape(terms.shape[1:])
-        sums = [einsum("im,m->i", flat, jnp.ones_like(flat[0]))]
+        rest = einsum("i,im->m", xp.ones_like(flat[:, 0]), flat).reshape(terms.shape[1:])
+        sums = [einsum("im,m->i", flat, xp.ones_like(flat[0]))]
         sums += [marginal(rest, mode) for mode in range(rest.ndim)]
         if self.slices is not None:
             sums[self.split] = self._placed(sums[self.split])
         return self.gather(stack(sums))
 
-    def _moments_pay(self, rank: tuple[int, ...]) -> bool:
-        """Whether it is cheaper to contract the weights mode by mode, which modes can share."""
-        sizes = (n * (math.prod(rank) // r) ** 2 for n, r in zip(self.values.shape, rank))
-        return max(sizes) <= self.values.size
-
     def model(self, core: Array, factors: Factors) -> Array:
-        return tucker(core, self._local(factors))
-
-    def _row_grams(self, weight: Array, core: Array, factors: Factors, mode: int) -> Array:
-        if self._moments_pay(core.shape):
-            flat = unfold(core, mode)
-            half = einsum("ap,pqi->aqi", flat, _moments(weight, factors, mode))
-            return einsum("bq,aqi->bai", flat, half)
-        design = unfold(tucker(core, factors, mode), mode)
-        return take(_weighted_pairs(design, weight, mode), pair_table(len(design)))
+        return kind_of(core).tensor(core, self._local(factors))
 
     def row_systems(
         self, weight: Array, pull: Array, core: Array, factors: Factors, mode: int
     ) -> tuple[Array, Array]:
-        local = self._local(factors)
-        systems = (
-            self._row_grams(weight, core, local, mode),
-            mode_inner(core, contract(pull, local, mode), mode),
-        )
-        if self.slices is not None and mode == self.split:
-            systems = jax.tree.map(self._placed, systems)
-        return self.gather(systems)
+        kind, local = kind_of(core), self._local(factors)
+        systems = kind.row_grams(weight, core, local, mode), kind.row_sums(pull, core, local, mode)
+        return self._whole(systems, mode)
 
     def row_sums(self, pull: Array, core: Array, factors: Factors, mode: int) -> Array:
-        sums = mode_inner(core, contract(pull, self._local(factors), mode), mode)
+        return self._whole(kind_of(core).row_sums(pull, core, self._local(factors), mode), mode)
+
+    def _whole(self, parts: Tree, mode: int) -> Tree:
         sharded = self.slices is not None and mode == self.split
-        return self.gather(self._placed(sums) if sharded else sums)
+        return self.gather(jax.tree.map(self._placed, parts) if sharded else parts)
 
     def _placed(self, part: Array) -> Array:
         whole = jnp.zeros((*part.shape[:-1], self.shape[self.split]), part.dtype)
         return whole.at[..., self.slices].add(part, mode="drop")
 
-    def project(self, pull: Array, factors: Factors) -> Array:
-        return self.gather(contract(pull, self._local(factors)))
+    def project(self, kind: Core, pull: Array, factors: Factors) -> Array:
+        return self.gather(kind.project(pull, self._local(factors)))
 
     def curvature(self, weight: Array, core: Array, factors: Factors) -> Array:
-        if not self._moments_pay(core.shape):
-            return super().curvature(weight, core, factors)
-        local = self._local(factors)
-        spread = einsum("pc,ic->pi", core.reshape(-1, core.shape[-1]), local[-1])
-        image = jnp.sum(_moments(weight, local, core.ndim - 1) * spread[:, None], 0)
-        return self.gather(einsum("qi,ic->qc", image, local[-1]).reshape(core.shape))
+        return self.gather(kind_of(core).curvature(weight, core, self._local(factors)))
+
+    def sample(self, count: int) -> Listed:
+        """So many entries, spread evenly over the longest mode and at random over the others."""
+        numbers, longest = jnp.arange(count, dtype=jnp.int32), int(np.argmax(self.shape))
+        index = [
+            (scatter_bits(jnp.uint32(mode), [numbers]) % length).astype(jnp.int32)
+            for mode, length in enumerate(self.shape)
+        ]
+        index[longest] = numbers % self.shape[longest]
+        local, here = list(index), jnp.ones(count, bool)
+        if self.slices is not None:
+            places = self._placed(jnp.arange(1, len(self.slices) + 1, dtype=jnp.int32))
+            local[self.split] = take(places, index[self.split]) - 1
+            here = local[self.split] >= 0
+        values, observed = (
+            a.at[tuple(local)].get(mode="clip") for a in (self.values, self.observed)
+        )
+        return Listed(
+            values=values,
+            observed=observed & here,
+            index=jnp.stack(index),
+            listed=here,
+            lengths=self.lengths,
+            shape=self.shape,
+            axes=self.axes,
+        )

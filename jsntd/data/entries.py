@@ -35,6 +35,14 @@ def check_indices(indices: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _refuse_repeats(indices: np.ndarray) -> None:
+    undecided, rising = np.ones(max(len(indices) - 1, 0), bool), False
+    for at in indices.T:
+        rising, undecided = (
+            rising | (undecided & (at[1:] > at[:-1])),
+            undecided & (at[1:] == at[:-1]),
+        )
+    if np.all(rising):  # in order, as a compressed sparse array has them
+        return
     order = np.lexsort(indices.T[::-1])
     repeats = order[1:][(indices[order[1:]] == indices[order[:-1]]).all(axis=1)]
     if repeats.size:

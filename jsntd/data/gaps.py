@@ -21,6 +21,11 @@ class Gaps(NamedTuple):
     share: Array
 
 
+def no_changes(order: int) -> np.ndarray:
+    """The `dense_changes` of a mask that shows no pattern."""
+    return np.zeros((order, len(_LAGS), 2))
+
+
 def dense_changes(observed: np.ndarray, seen: list[np.ndarray]) -> np.ndarray:
     """(modes, lags, 2): of the pairs so far apart, how many differ and how many there are.
 
@@ -41,7 +46,7 @@ def dense_changes(observed: np.ndarray, seen: list[np.ndarray]) -> np.ndarray:
 
 def listed_changes(indices: np.ndarray, seen: list[np.ndarray]) -> np.ndarray:
     """`dense_changes` for the (d, m) indices of the observed entries."""
-    shape, found = [int(part.sum()) for part in seen], np.zeros((len(seen), len(_LAGS), 2))
+    shape, found = [int(part.sum()) for part in seen], no_changes(len(seen))
     if not 0 < math.prod(shape) < 2**62:  # so sparse a list has no neighbours
         return found
     indices = [(part.cumsum() - 1)[at] for part, at in zip(seen, indices)]  # type: ignore[assignment]

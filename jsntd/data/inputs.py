@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsntd.data.entries import Entries
-from jsntd.data.labelled import Labelled, from_xarray, plain
+from jsntd.data.labelled import Labelled, Layout, from_xarray, plain, same_labels
 from jsntd.pytrees import library, traced
 
 # An array, a `DataArray`, `Entries`, a sparse array or `Labelled`: they share no base class.
@@ -42,6 +42,27 @@ def as_labelled(data: Data) -> Labelled:
         return Labelled(np.ma.stack([np.ma.asarray(as_labelled(part).data) for part in data]))
     kept = isinstance(data, (Entries, np.ndarray, jax.Array))
     return Labelled(data if kept else np.asarray(data))
+
+
+def is_frame(data: object) -> bool:
+    return isinstance(data, getattr(sys.modules.get("pandas"), "DataFrame", ()))
+
+
+def framed(data: Data, dims: tuple[str, ...] | None = None) -> Labelled:
+    """`as_labelled`, but a `DataFrame` keeps its labels, as a matrix with these `dims` if given."""
+    if not is_frame(data):
+        return as_labelled(data)
+    if others := [name for name, dtype in data.dtypes.items() if dtype.kind not in "biuf"]:
+        raise ValueError(
+            f"the column {others[0]!r} holds no numbers; make it the index, or leave it out"
+        )
+    axes, single = (data.index, data.columns), all(own == np.float32 for own in data.dtypes)
+    names = [
+        str(own if axis.name is None else axis.name) for axis, own in zip(axes, ("row", "column"))
+    ]
+    dims = dims or (tuple(names) if names[0] != names[1] else (names[0], f"{names[1]}_column"))
+    values = data.to_numpy(np.float32 if single else float, na_value=np.nan)
+    return Labelled(values, dims, dict(zip(dims, map(plain, axes))), layout=Layout(axes, across=1))
 
 
 def working_dtype(data: Data) -> np.dtype:
@@ -86,6 +107,21 @@ def checked_weights(weights: Any, data: Data, observed: Any) -> Any:
     return found.astype(working_dtype(data))
 
 
+def label_order(have: np.ndarray, wanted: np.ndarray, name: str, dim: str | None) -> np.ndarray:
+    """Where each `wanted` label stands among those that the argument `name` has."""
+    if same_labels(have, wanted):
+        return np.arange(len(have))
+    if have.dtype.kind == wanted.dtype.kind == "M":
+        have, wanted = (
+            part.astype(np.promote_types(have.dtype, wanted.dtype)) for part in (have, wanted)
+        )
+    places = {label: place for place, label in enumerate(have.tolist())}
+    if len(places) < len(have) or (missing := set(wanted.tolist()) - places.keys()):
+        fault = "repeats a label" if len(places) < len(have) else f"lacks {min(missing)!r}"
+        raise ValueError(f"{name} {fault} along {dim!r}; give it the data's labels")
+    return np.array([places[label] for label in wanted.tolist()])
+
+
 def aligned(extra: Any, source: Labelled, name: str) -> Any:
     """A mask or weights in the data's own order, if both have names or labels to match by."""
     xarray = sys.modules.get("xarray")
@@ -101,14 +137,12 @@ def aligned(extra: Any, source: Labelled, name: str) -> Any:
         )
     for axis, dim in enumerate(own.dims):
         if dim in own.coords and dim in source.coords:
-            have, wanted = (plain(part.coords[dim]).tolist() for part in (own, source))
-            if have == wanted:
-                continue
-            places = {label: place for place, label in enumerate(have)}
-            if len(places) < len(have) or (missing := set(wanted) - places.keys()):
-                fault = "repeats a label" if len(places) < len(have) else f"lacks {min(missing)!r}"
-                raise ValueError(f"{name} {fault} along {dim!r}; give it the data's labels")
-            values = values.take([places[label] for label in wanted], axis)
+            order = label_order(plain(own.coords[dim]), plain(source.coords[dim]), name, dim)
+            values = (
+                values
+                if np.array_equal(order, range(values.shape[axis]))
+                else values.take(order, axis)
+            )
     values = values.transpose([own.dims.index(dim) for dim in dims if dim in own.dims])
     values = np.expand_dims(values, [k for k, dim in enumerate(dims) if dim not in own.dims])
     full = [n if dim not in own.dims else m for dim, n, m in zip(dims, source.shape, values.shape)]

@@ -164,7 +164,7 @@ def own_labels(source: Origin, mode: int) -> np.ndarray | None:
     return None if labels is None else plain(labels)
 
 
-def _same(first: np.ndarray, second: np.ndarray) -> bool:
+def same_labels(first: np.ndarray, second: np.ndarray) -> bool:
     labels = [np.asarray(first), np.asarray(second)]
     if {part.dtype.name for part in labels} == {"float32", "float64"}:
         # Text holds only the digits that tell single-precision numbers apart.
@@ -179,7 +179,7 @@ def check_same_labels(
     if source.dims and dims and source.dims != dims:
         raise ValueError(f"the data's modes are {source.dims}, the model's {dims}; match them")
     for name in source.coords.keys() & coords.keys():
-        if not _same(source.coords[name], coords[name]):
+        if not same_labels(source.coords[name], coords[name]):
             raise ValueError(
                 f"the labels of {name!r} differ from the model's; give the same ones, in its order"
             )

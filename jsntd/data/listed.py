@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jsntd.cores import Core, kind_of
 from jsntd.data.observations import Observations
 from jsntd.pytrees import Tree, pytree
-from jsntd.tensor import Factors, einsum, pair_products, pair_table, take, tucker_rows
+from jsntd.tensor import Factors, pair_products, pair_table, take
 
 
 class _Chunking(NamedTuple):
@@ -45,7 +46,7 @@ def _chunk_length(chunking: _Chunking, rank: tuple[int, ...], count: int) -> int
 
 
 def _rows(factors: Factors, index: Array) -> list[Array]:
-    return [take(factor, at).T for factor, at in zip(factors, index)]
+    return [take(factor, at) for factor, at in zip(factors, index)]
 
 
 def _scan(
@@ -82,16 +83,16 @@ def _scan(
 
 
 def values_at(core: Array, factors: Factors, index: Array) -> Array:
-    """The Tucker tensor at a (d, m) array of indices, with m a `padded_length`."""
+    """The model at a (d, m) array of indices, with m a `padded_length`."""
 
     def step(carry: None, _: bool, at: Array) -> tuple[None, Array]:
-        return carry, tucker_rows(core, _rows(factors, at))
+        return carry, kind_of(core).at(core, _rows(factors, at))
 
     return _scan(step, None, core.shape, index)[1]
 
 
 def predict(core: Array, factors: Factors, indices: Array) -> Array:
-    """The Tucker tensor at an (m, d) array of indices. One out of range gives NaN."""
+    """The model at an (m, d) array of indices. One out of range gives NaN."""
     shape = jnp.array([len(factor) for factor in factors], indices.dtype)[None]
     inside = (indices >= 0) & (indices < shape)
     extra = padded_length(len(indices)) - len(indices)
@@ -138,7 +139,7 @@ class Listed(Observations):
         length, size = factors[mode].shape
 
         def step(sums: Array, is_sorted: bool, at: Array, w: Array, p: Array) -> tuple[Array, None]:
-            design = tucker_rows(core, _rows(factors, at), mode)
+            design = kind_of(core).at(core, _rows(factors, at), mode).T
             terms = jnp.concatenate([pair_products(design) * w[None], design * p[None]])
             return _add_rows(sums, at[mode], terms.T, is_sorted), None
 
@@ -148,20 +149,15 @@ class Listed(Observations):
 
     def row_sums(self, pull: Array, core: Array, factors: Factors, mode: int) -> Array:
         def step(sums: Array, is_sorted: bool, at: Array, p: Array) -> tuple[Array, None]:
-            terms = tucker_rows(core, _rows(factors, at), mode) * p[None]
-            return _add_rows(sums, at[mode], terms.T, is_sorted), None
+            terms = kind_of(core).at(core, _rows(factors, at), mode) * p[:, None]
+            return _add_rows(sums, at[mode], terms, is_sorted), None
 
         start = jnp.zeros_like(factors[mode])
         return self.gather(_scan(step, start, core.shape, self.index, pull, by=mode)[0]).T
 
-    def project(self, pull: Array, factors: Factors) -> Array:
-        rank = tuple(factor.shape[1] for factor in factors)
-
+    def project(self, kind: Core, pull: Array, factors: Factors) -> Array:
         def step(sums: Array, _: bool, at: Array, p: Array) -> tuple[Array, None]:
-            *rows, last = _rows(factors, at)
-            partial = p[None]
-            for row in rows:
-                partial = (partial[:, None] * row[None]).reshape(-1, len(p))
-            return sums + einsum("am,bm->ab", partial, last).reshape(rank), None
+            return sums + kind.project_rows(p, _rows(factors, at)), None
 
-        return self.gather(_scan(step, jnp.zeros(rank, pull.dtype), rank, self.index, pull)[0])
+        start = jnp.zeros(kind.shape([factor.shape[1] for factor in factors]), pull.dtype)
+        return self.gather(_scan(step, start, start.shape, self.index, pull)[0])

@@ -5,31 +5,37 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jsntd import xp
+from jsntd.cores import Core, kind_of
 from jsntd.pytrees import Tree, static
 from jsntd.tensor import Factors, take, within
 
 
 def _mix(bits: Array) -> Array:
     """MurmurHash3's finaliser: a bijection of uint32 in which every bit moves every other."""
-    bits = (bits ^ (bits >> 16)) * jnp.uint32(0x85EBCA6B)
-    bits = (bits ^ (bits >> 13)) * jnp.uint32(0xC2B2AE35)
+    bits = (bits ^ (bits >> 16)) * xp.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * xp.uint32(0xC2B2AE35)
     return bits ^ (bits >> 16)
 
 
-def scatter_uniform(seed: Array, coordinates: list[Array], dtype: DTypeLike) -> Array:
-    """A number in (0, 1) that looks random and depends only on the seed and the coordinates.
+def scatter_bits(seed: Array, coordinates: list[Array]) -> Array:
+    """32 bits that look random and depend only on the seed and the coordinates.
 
-    Unlike a stream of random numbers, it is the same for every storage and every sharding.
+    Unlike a stream of random numbers, they are the same for every storage and every sharding.
     """
-    bits = seed.astype(jnp.uint32)
+    bits = seed.astype(xp.uint32)
     for index in coordinates:
-        bits = _mix((bits ^ index.astype(jnp.uint32)) + jnp.uint32(0x9E3779B9))
-    return ((bits >> 9).astype(dtype) + 0.5) / 2**23
+        bits = _mix((bits ^ index.astype(xp.uint32)) + xp.uint32(0x9E3779B9))
+    return bits
+
+
+def scatter_uniform(seed: Array, coordinates: list[Array], dtype: DTypeLike) -> Array:
+    """`scatter_bits` as a number in (0, 1)."""
+    return ((scatter_bits(seed, coordinates) >> 9).astype(dtype) + 0.5) / 2**23
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +43,7 @@ class Observations:
     """Stored entries, and the sums over them that the block updates need.
 
     Below, `weight` and `pull` have the shape of `values` and define the quadratic
-    sum(weight * x^2 / 2 - pull * x) in the Tucker tensor x.
+    sum(weight * x^2 / 2 - pull * x) in the model's tensor x.
 
     Attributes:
         values: the data, zero where missing.
@@ -65,11 +71,11 @@ class Observations:
 
     def total(self, terms: Array) -> Array:
         """The sum of `terms` over the observed entries."""
-        return self.gather(jnp.sum(jnp.where(self.observed, terms, 0)))
+        return self.gather(xp.sum(xp.where(self.observed, terms, 0)))
 
     def count(self) -> Array:
         """The number of observed entries, in the dtype of the values."""
-        return self.total(jnp.ones_like(self.values))
+        return self.total(xp.ones_like(self.values))
 
     def true_lengths(self) -> Array:
         """The modes' lengths without padding."""
@@ -96,7 +102,7 @@ class Observations:
         raise NotImplementedError
 
     def model(self, core: Array, factors: Factors) -> Array:
-        """The Tucker tensor at the stored entries."""
+        """The model at the stored entries."""
         raise NotImplementedError
 
     def row_systems(
@@ -109,10 +115,10 @@ class Observations:
         """The right sides of `row_systems` alone."""
         raise NotImplementedError
 
-    def project(self, pull: Array, factors: Factors) -> Array:
+    def project(self, kind: Core, pull: Array, factors: Factors) -> Array:
         """The right side of the quadratic's normal equations in the core."""
         raise NotImplementedError
 
     def curvature(self, weight: Array, core: Array, factors: Factors) -> Array:
         """The quadratic's Hessian in the core, applied to `core`."""
-        return self.project(weight * self.model(core, factors), factors)
+        return self.project(kind_of(core), weight * self.model(core, factors), factors)

@@ -10,13 +10,15 @@ from jax.typing import ArrayLike
 
 from jsntd.data.dense import Dense
 from jsntd.data.entries import Entries
-from jsntd.data.gaps import dense_changes, listed_changes
+from jsntd.data.gaps import dense_changes, listed_changes, no_changes
 from jsntd.data.inputs import Data, checked_mask, checked_weights, working_dtype
 from jsntd.data.listed import Listed, padded_length
 from jsntd.data.observations import Observations
 from jsntd.pytrees import library, pad_to, traced
 
 Number = float | jax.Array
+
+_IN_CACHE = 2**15  # entries
 
 
 class Support(Protocol):
@@ -33,6 +35,7 @@ class Summary:
         least: the least positive value, at most 1.
         seen: for each mode, which slices have an observation.
         changes: how the mask varies; see `gaps.dense_changes`.
+        gaps: false if every stored value is known to be observed.
     """
 
     count: Number
@@ -42,6 +45,19 @@ class Summary:
     least: Number
     seen: list[np.ndarray]
     changes: np.ndarray
+    gaps: bool = True
+
+
+def _sums(values: np.ndarray) -> tuple[float, float, float, float]:
+    """Those of y, |y| and y^2 in float64, and the least positive y up to 1, in one pass."""
+    flat, sums, bits = values.ravel("K"), np.zeros(3), f"u{values.itemsize}"
+    least = np.ones(1, values.dtype).view(bits) - 1
+    for start in range(0, flat.size, _IN_CACHE):
+        wide = (chunk := flat[start : start + _IN_CACHE]).astype(np.float64)
+        sums += wide.sum(), np.abs(wide).sum(), np.einsum("i,i", wide, wide)
+        # Positive floats are in the order of their bits. Less 1, zeros and negative ones come last.
+        least = np.minimum(least, (chunk.view(bits) - 1).min())
+    return *sums, (least + 1).view(values.dtype)[0]
 
 
 @dataclass(frozen=True)
@@ -65,36 +81,37 @@ class Readings:
         return f"{self.values[at]:g} at index {tuple(map(int, index))}"
 
     def summary(self) -> Summary:
-        values, xp = self.values, library(self.values)
-        wide = values.dtype if xp is jnp else np.float64
-        if xp is jnp or self.unlisted_zero:
-            seen = [np.ones(length, int) for length in self.shape]
-        elif self.entries is None:
-            order = range(len(self.shape))
-            seen = [self.observed.any(tuple(k for k in order if k != mode)) for mode in order]
-        else:
-            indices = self.entries.indices[self.observed].T
-            seen = [np.bincount(at, minlength=length) for at, length in zip(indices, self.shape)]
-        modes, seen = list(range(values.ndim)), [part > 0 for part in seen]
-        return Summary(
+        values, order = self.values, range(len(self.shape))
+        seen = [np.ones(length, bool) for length in self.shape]
+        if traced(values):
             # Under a trace integers have 32 bits, and would wrap at the sizes that a pod holds.
-            count=xp.sum(self.observed, dtype=wide) if xp is jnp else int(self.observed.sum()),
-            total=xp.sum(values, dtype=wide),
-            size=xp.sum(xp.abs(values), dtype=wide),
-            squares=jnp.sum(values**2)
-            if xp is jnp
-            else np.einsum(values, modes, values, modes, dtype=wide),
-            least=xp.min(values, where=values > 0, initial=1),
-            seen=seen,
-            changes=self._changes(seen),
-        )
+            parts = self.observed, values, jnp.abs(values), values**2
+            count, total, size, squares = (jnp.sum(part, dtype=values.dtype) for part in parts)
+            least = jnp.min(values, where=values > 0, initial=1)
+            return Summary(count, total, size, squares, least, seen, self._changes(seen))
+        stored = int(np.count_nonzero(self.observed))
+        if self.entries is None and stored == values.size:
+            return Summary(stored, *_sums(values), seen, no_changes(len(seen)), gaps=False)
+        if self.entries is None:
+            seen = [self.observed.any(tuple(k for k in order if k != mode)) for mode in order]
+        elif not self.unlisted_zero:
+            indices = self.entries.indices[self.observed].T
+            seen = [
+                np.bincount(at, minlength=length) > 0 for at, length in zip(indices, self.shape)
+            ]
+        return Summary(stored, *_sums(values), seen, self._changes(seen), stored < values.size)
 
     def _changes(self, seen: list[np.ndarray]) -> np.ndarray:
         if self.entries is None:
             return dense_changes(self.observed, seen)
         if self.unlisted_zero or traced(self.entries, self.observed):
-            return np.zeros((len(self.shape), 2, 2))
+            return no_changes(len(seen))
         return listed_changes(self.entries.indices[self.observed].T, seen)
+
+    def is_complete(self, summary: Summary) -> bool:
+        """Whether every entry of the tensor is known to be observed, and none has a weight."""
+        covered = self.entries is None or self.unlisted_zero
+        return covered and self.weights is None and not summary.gaps
 
     def observations(self, unit: Number, dtype: np.dtype, shape: tuple[int, ...]) -> Observations:
         """The solver's form, in multiples of `unit` and padded to `shape`. It is not moved."""
@@ -133,7 +150,9 @@ def _read_values(data: Data, mask: ArrayLike | None, weights: ArrayLike | None) 
         weights = checked_weights(weights, data, observed)
         observed &= weights > 0
         weights = xp.where(observed, weights, 1)
-    return Readings(xp.where(observed, values, 0), observed, tuple(data.shape), entries, weights)
+    if xp is jnp or not observed.all():
+        values = xp.where(observed, values, 0)
+    return Readings(values, observed, tuple(data.shape), entries, weights)
 
 
 def refusable(data: jax.Array, noise: Support) -> bool:

@@ -12,11 +12,11 @@ from jsntd.data.entries import Entries
 from jsntd.data.inputs import Data, as_labelled
 from jsntd.data.labelled import Labelled
 from jsntd.fitting import options
+from jsntd.fitting.arguments import Model, Rank
 from jsntd.fitting.batch_result import BatchResult, per_trial_masks
 from jsntd.fitting.fit import Fitter
 from jsntd.fitting.jobs import Job, Trial, prepare
 from jsntd.fitting.likelihood import best_noise, check_choosable
-from jsntd.fitting.model import Model, Rank
 from jsntd.fitting.rank import choose_rank
 from jsntd.fitting.reports import warn_of_gaps, warn_of_outcomes, warn_of_poor_fit
 from jsntd.fitting.restarts import best_result, starts
@@ -24,7 +24,8 @@ from jsntd.fitting.warning import deferred_warnings
 from jsntd.noise import Gaussian
 from jsntd.running.batches import run_many
 from jsntd.running.mesh import Place, placement
-from jsntd.running.progress import Progress, progress_bar
+from jsntd.running.progress import Progress, Report, progress_bar
+from jsntd.tuning.search import Outcome
 
 
 def _sources(data: Data) -> list[Labelled]:
@@ -73,19 +74,39 @@ def _checked(trials: list[Trial], rank: Rank, place: Place, restarts: int) -> li
     jobs = []
     for number, trial in enumerate(trials):
         try:
-            trial.check_init()
+            trial.check_rank()
             jobs.append(
                 prepare(
-                    trial.at_rank(rank),
+                    replace(trial.at_rank(rank), scored=restarts != 1),
                     place,
                     len(trials) * options.check_count("restarts", restarts),
                 )
             )
         except ValueError as error:
             raise ValueError(f"trial {number}: {error}") from None
-    if len({(jax.tree.structure(job.problem), job.problem.unit.dtype) for job in jobs}) > 1:
+    if (
+        len(
+            {
+                (frozenset(job.blocks.starts), job.blocks.warm, job.problem.unit.dtype)
+                for job in jobs
+            }
+        )
+        > 1
+    ):
         raise ValueError("the trials differ in dtype or in their kind of init; make them alike")
     return [starts(job, restarts) for job in jobs]
+
+
+def _run(jobs: list[Job], place: Place, report: Report | None) -> list[Outcome]:
+    """Complete trials have other programs than those with gaps, so each kind is a batch."""
+    kinds: dict[object, list[int]] = {}
+    for number, job in enumerate(jobs):
+        kinds.setdefault(jax.tree.structure(job.problem), []).append(number)
+    outcomes: dict[int, Outcome] = {}
+    for numbers in kinds.values():
+        first, tasks = jobs[numbers[0]], [jobs[number].task for number in numbers]
+        outcomes |= zip(numbers, run_many(tasks, first.needed, first.room.effort, place, report))
+    return [outcomes[number] for number in range(len(jobs))]
 
 
 def fit_batch(
@@ -102,13 +123,13 @@ def fit_batch(
 ) -> BatchResult:
     """`fit` for many tensors of one shape, through `vmap`. Each trial is what `fit` gives alone.
 
-    `data` has a leading trial axis, or is a list. The arguments are `fit`'s. These may have the
-    trial axis too: `mask`, `weights`, `ridge`, the noise model's parameter, `sparsity` as (trials,
-    modes), and `init` as a `BatchResult`. `rank="auto"` takes the highest that any trial needs in
-    each mode, and `noise="auto"` the first trial's choice. `mesh` shards the trials, which are run
-    in chunks that fit within `max_memory`.
+    `data` has a leading trial axis, or is a list. The arguments are `fit`'s, and `core="diagonal"`
+    makes each trial what `cp` gives. These may have the trial axis too: `mask`, `weights`, `ridge`,
+    the noise model's parameter, `sparsity` as (trials, modes), and `init` as a `BatchResult`.
+    `rank="auto"` takes the highest that any trial needs in each mode, and `noise="auto"` the first
+    trial's choice. `mesh` shards the trials, which are run in chunks that fit within `max_memory`.
     """
-    if unknown := settings.keys() - Model.__dataclass_fields__.keys():
+    if unknown := settings.keys() - (Model.__dataclass_fields__.keys() - {"given"}):
         raise TypeError(f"fit_batch() got an unexpected keyword argument {unknown.pop()!r}")
     sources, model = _sources(data), Model.of({"rank": rank, **settings})
     count = len(sources)
@@ -133,10 +154,7 @@ def fit_batch(
         for number, (job, *_) in enumerate(jobs):
             warn_of_gaps(job.problem, job.summary, f"trial {number}: ")
         with progress_bar(progress, count * restarts, "fit") as report:
-            tasks = [job.task for own in jobs for job in own]
-            outcomes = iter(
-                run_many(tasks, jobs[0][0].needed, jobs[0][0].room.effort, place, report)
-            )
+            outcomes = iter(_run([job for own in jobs for job in own], place, report))
     results = []
     for number, own in enumerate(jobs):
         result, best = best_result(own, ends := [next(outcomes) for _ in own])

@@ -32,6 +32,7 @@ class BatchResult:
     trials: tuple[Result, ...]
 
     core = _stacked("core")
+    weights = _stacked("weights")
     converged = _stacked("converged")
     status = _stacked("status")
     n_iter = _stacked("n_iter")
@@ -85,7 +86,7 @@ class BatchResult:
         first = self.trials[0]
         refuse_above(
             memory_limit(max_memory, on_device=False),
-            2.0 * len(self) * np.prod(first.shape, dtype=float) * first.core.itemsize,
+            2.0 * len(self) * np.prod(first.shape, dtype=float) * first.coefficients.itemsize,
             f"{len(self)} tensors of shape {first.shape}",
             "take one trial at a time, or use predict(indices)",
         )

@@ -7,11 +7,22 @@ from typing import Any, Self
 import numpy as np
 
 from jsntd.admm.state import History, SplitHistory, Status
-from jsntd.data.labelled import Layout, wrap_factor
+from jsntd.cores import CORES
+from jsntd.data.inputs import Data, as_labelled, framed
+from jsntd.data.labelled import Labelled, Layout, wrap_factor
 from jsntd.noise import Noise
 from jsntd.pytrees import traced
 
-_NOT_TRACED = ("status", "penalty", "dims", "from_xarray", "layout")
+_NOT_TRACED = (
+    "status",
+    "penalty",
+    "dims",
+    "from_xarray",
+    "layout",
+    "constraints",
+    "core_constraint",
+    "core_fixed",
+)
 
 
 class Finished:
@@ -43,10 +54,10 @@ class _Static:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Decomposition(Finished):
-    """A sparse nonnegative Tucker model.
+    """A Tucker or CP model.
 
     Attributes:
-        core: the core tensor.
+        coefficients: a Tucker model's `core`, or a CP model's `weights`.
         matrices: the factors as plain arrays. See `factors`.
         status: why the solver stopped; `status.message` gives the remedy.
         history: objective, residual and relative change at each step of the final stage; for
@@ -68,9 +79,12 @@ class Decomposition(Finished):
         slice_scales: for each mode, each slice's noise relative to `noise`.
         row_priors, dispersion: what `transform` needs to solve for a row as the fit did: each
             mode's ridge and its correction, and the residuals' dispersion under `noise`.
+        constraints, core_constraint: the name of each factor's, and of the core's.
+        fixed: for each mode, true where its factor's entry was known; or None if none was.
+        core_fixed: whether the core was held.
     """
 
-    core: np.ndarray
+    coefficients: np.ndarray
     matrices: tuple[np.ndarray, ...]
     status: Status
     history: History | SplitHistory
@@ -90,12 +104,36 @@ class Decomposition(Finished):
     slice_scales: tuple[np.ndarray, ...] = ()
     row_priors: tuple[np.ndarray, ...] | None = None
     dispersion: float = 1.0
+    constraints: tuple[str, ...] = ()
+    core_constraint: str = "nonnegative"
+    fixed: tuple[np.ndarray | None, ...] = ()
+    core_fixed: bool = False
 
     def __post_init__(self) -> None:
+        if not self.constraints:
+            vars(self)["constraints"] = ("nonnegative",) * len(self.matrices)
+        if not self.fixed:
+            vars(self)["fixed"] = (None,) * len(self.matrices)
         if not self.smoothness:
             vars(self)["smoothness"] = (0.0,) * len(self.matrices)
         if not self.slice_scales:
             vars(self)["slice_scales"] = tuple(np.ones(len(matrix)) for matrix in self.matrices)
+
+    @property
+    def is_cp(self) -> bool:
+        return self.coefficients.ndim == 1
+
+    @property
+    def core(self) -> np.ndarray:
+        """The core tensor. That of a CP model is built on request."""
+        return CORES["full"].adopt(self.coefficients, len(self.matrices))  # type: ignore[arg-type, return-value]
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The sizes of a CP model's components."""
+        if not self.is_cp:
+            raise AttributeError("a Tucker model has no weights; see core, or fit it with jsntd.cp")
+        return self.coefficients
 
     @property
     def factors(self) -> list[Any]:
@@ -111,14 +149,18 @@ class Decomposition(Finished):
 
     @property
     def rank(self) -> tuple[int, ...]:
-        return self.core.shape
+        return tuple(matrix.shape[1] for matrix in self.matrices)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(matrix) for matrix in self.matrices)
 
+    def _labelled(self, data: Data) -> Labelled:
+        """Data in the model's terms. For NMF a `DataFrame` has labels, as it has in `cp`."""
+        return framed(data, self.dims) if self.is_cp and len(self.shape) == 2 else as_labelled(data)
+
     def __iter__(self) -> Iterator[Any]:
-        return iter((self.core, self.factors))
+        return iter((self.coefficients, self.factors))
 
     @classmethod
     def _leaf_names(cls) -> list[str]:

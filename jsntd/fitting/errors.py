@@ -44,11 +44,11 @@ class StandardErrors:
 
     def at(self, indices: ArrayLike) -> np.ndarray:
         """The standard error of the estimate, not of a reading, at an (m, d) array of indices."""
-        core, index = self.model.core, check_indices(indices, self.model.shape).T
+        index = check_indices(indices, self.model.shape).T
         variance = self.core_variance * np.prod([h[at] for h, at in zip(self.leverages, index)], 0)
-        for part in chunks(index.shape[1], max(core.size // min(core.shape), max(core.shape) ** 2)):
+        for part in chunks(self.model, index.shape[1], max(self.model.rank) ** 2):
             for mode, stack in enumerate(self.covariances):
-                slope = slopes(core, self.model.matrices, index[:, part], mode)
+                slope = slopes(self.model, index[:, part], mode)
                 variance[part] += np.einsum("ma,mab,mb->m", slope, stack[index[mode, part]], slope)
         return np.sqrt(variance.clip(0))
 
@@ -63,9 +63,9 @@ def _information(
     """(length, rank, rank): the Fisher information of each row of one factor."""
     rank, order = model.rank[mode], np.argsort(index[mode], kind="stable")
     total = np.zeros((model.shape[mode], rank, rank))
-    for part in chunks(len(order), model.core.size // min(model.rank)):
+    for part in chunks(model, len(order)):
         at = index[:, order[part]]
-        slope = slopes(model.core, model.matrices, at, mode) * np.sqrt(precision[order[part], None])
+        slope = slopes(model, at, mode) * np.sqrt(precision[order[part], None])
         rows, starts = np.unique(at[mode], return_index=True)
         for row, block in zip(rows, np.split(slope, starts[1:])):
             total[row] += block.T @ block
@@ -80,7 +80,9 @@ def _posterior(width: np.ndarray, information: np.ndarray) -> np.ndarray:
     return outer * ((vectors / values.clip(1)[:, None, :]) @ vectors.swapaxes(1, 2))
 
 
-def _covariances(matrix: np.ndarray, information: np.ndarray) -> np.ndarray:
+def _covariances(
+    matrix: np.ndarray, information: np.ndarray, fixed: np.ndarray | None
+) -> np.ndarray:
     """Each row's covariance, under a prior as wide as its column.
 
     A zero is no certainty: it may be an entry too small to detect, since the row's others can
@@ -95,7 +97,8 @@ def _covariances(matrix: np.ndarray, information: np.ndarray) -> np.ndarray:
     unseen = np.minimum(_DETECTED / np.sqrt(own.clip(np.finfo(float).tiny)), 2 * size)
     missed = share * unseen / np.where(size > 0, 2 * size, 1)
     chance = missed / np.where(kept, 1, missed + 1 - share)
-    return _posterior(np.where(kept, size, unseen * np.sqrt(chance / 3)), information)
+    width = np.where(kept, size, unseen * np.sqrt(chance / 3))
+    return _posterior(width if fixed is None else width * ~fixed, information)
 
 
 def _leverage(matrix: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -109,14 +112,15 @@ def standard_errors(model: Decomposition, seen: Residuals) -> StandardErrors:
     spread = math.prod(scale[at] for scale, at in zip(model.slice_scales, seen.indices))
     precision = seen.copies / (seen.variances * spread**2)
     live = [int(matrix.any(0).sum()) for matrix in model.matrices]
-    unknowns = sum(map(np.count_nonzero, (model.core, *model.matrices))) - sum(live)
+    free = (a if known is None else a[~known] for a, known in zip(model.matrices, model.fixed))
+    unknowns = sum(map(np.count_nonzero, (model.coefficients, *free))) - sum(live)
     # The residuals set the noise's size, so that overdispersed counts get wider bars.
     count, misfit = seen.copies @ seen.expected, precision @ (seen.values - seen.means) ** 2
     misfit = max(misfit, _EXACT * (precision @ seen.values**2)) or 1.0
     precision *= max(count - unknowns, 1) / misfit
 
     covariances = tuple(
-        _covariances(matrix, _information(model, seen.indices, precision, mode))
+        _covariances(matrix, _information(model, seen.indices, precision, mode), model.fixed[mode])
         for mode, matrix in enumerate(model.matrices)
     )
     # The core's information is taken to be a Kronecker product, as it is for even weights.
@@ -125,7 +129,7 @@ def standard_errors(model: Decomposition, seen: Residuals) -> StandardErrors:
     leverages = tuple(_leverage(*pair) for pair in zip(model.matrices, weights))
     # A change of a factor's basis is a change of the core too, and is counted with the rows.
     shared = sum(r * r * np.mean(a != 0) for r, a in zip(live, model.matrices))
-    own = max(1 - shared / max(math.prod(live), 1), 0)
+    own = 0 if model.is_cp or model.core_fixed else max(1 - shared / max(math.prod(live), 1), 0)
     return StandardErrors(
         model, covariances, leverages, own * math.prod(model.shape) / precision.sum()
     )

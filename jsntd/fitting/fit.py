@@ -12,20 +12,20 @@ from jax.typing import ArrayLike
 
 from jsntd.admm.adaptive import ADMM
 from jsntd.admm.paper import Paper
-from jsntd.admm.problem import Bounds, Settings
+from jsntd.admm.problem import Settings
 from jsntd.admm.state import State, Status
 from jsntd.data.entries import Entries
-from jsntd.data.inputs import Data, as_labelled
+from jsntd.data.inputs import Data
 from jsntd.fitting import options
+from jsntd.fitting.arguments import Model, Rank, Setting
 from jsntd.fitting.jobs import Job, Trial, prepare
 from jsntd.fitting.likelihood import Preview, best_noise, check_choosable
-from jsntd.fitting.model import Model, Rank, Setting
 from jsntd.fitting.rank import choose_rank
 from jsntd.fitting.reports import Interrupted, warn_of_gaps, warn_of_outcomes, warn_of_poor_fit
 from jsntd.fitting.restarts import best_result, starts
 from jsntd.fitting.result import Result
 from jsntd.noise import Noise
-from jsntd.pytrees import array, lane
+from jsntd.pytrees import lane
 from jsntd.running.batches import run_many
 from jsntd.running.mesh import Place, placement
 from jsntd.running.progress import Progress, Report, progress_bar
@@ -95,19 +95,21 @@ class Fitter:
         starts(prepare(trial.at_rank(1), self.place), self.restarts)  # bad input is refused first
         selection, signed, limit = choose_rank(trial, None, self.place, self.report)
         trial = trial.at_rank(selection.rank)
-        plain = trial.model.bounds is None and self.restarts == 1
+        plain = (
+            trial.model.bounds is None and trial.model.constraints is None and self.restarts == 1
+        )
         return (replace(trial, limit=limit), signed) if plain else (trial, None)
 
     def _job(self, trial: Trial) -> Job:
-        job = prepare(trial, self.place)
-        return replace(job, plan=job.plan._replace(scored=array(self.scored, bool)))
+        return prepare(replace(trial, scored=self.scored or self.restarts != 1), self.place)
 
     def preview(self, trial: Trial, signed: Signed | None = None) -> Preview:
         """The start alone, by which a likelihood is judged."""
         trial, signed = self._ranked(trial, signed)
         job = self._job(trial).placed(run := self.place.runner(self.report))
         outcome, signed = _run_alone(run, job, lambda own: preview(own, *job.task, signed))
-        unbounded = replace(job, problem=replace(job.problem, bounds=Bounds()))
+        free = replace(job.blocks, constraints=job.blocks.asked, ceiling=None)
+        unbounded = replace(job, blocks=free if trial.model.bounds is not None else job.blocks)
         model = unbounded.result(run.fetch(outcome))
         return Preview(trial, signed if self.restarts == 1 else None, self._held(job), model)
 
@@ -140,7 +142,7 @@ class Fitter:
         """True for each stored value that the tuning holds out."""
         if self.place.mesh is not None:  # the split is the same for every layout
             job = prepare(job.trial, Place(None, math.inf))
-        run = HostRunner(effort=job.room.effort)
+        run = HostRunner(effort=job.room.effort, on_host=job.runs_on_host)
         split = run(draw_split, job.problem, job.plan.split_seed, run.each(True))
         held = np.asarray(job.problem.data.observed) & ~np.asarray(split.observed)
         return held[tuple(map(slice, _stored_shape(job.trial)))]
@@ -155,7 +157,7 @@ def fit_trial(
     trial: Trial, place: Place, report: Report | None, restarts: int, scored: bool
 ) -> Fitted:
     """`fit` for a trial. With `scored` it holds entries out even if it has nothing to tune."""
-    trial.check_init()
+    trial.check_rank()
     if not options.is_auto(trial.model.noise):
         return Fitter(place, report, restarts, scored)(trial)
     check_choosable(trial, place)
@@ -171,6 +173,7 @@ def fit(
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     noise: str | Noise = "gaussian",
+    constraints: Any = None,
     sparsity: Setting = "auto",
     penalty: str = "l0",
     core_sparsity: float | None = None,
@@ -198,15 +201,19 @@ def fit(
         weights: each entry's relative precision, broadcast to the data; 0 is missing.
         noise: "gaussian", "laplace", "poisson", "bernoulli", "negative_binomial" or "gamma", with
             the parameter and each slice's noise estimated; "auto"; or an instance.
+        constraints: one for all blocks, or a dict from modes and "core" to theirs. Each is
+            "nonnegative" (the default), "signed", "simplex", "unimodal", "increasing",
+            "decreasing", "orthogonal", or an instance of a class under `register_constraint`.
         sparsity: the penalty in nats of a nonzero factor entry: "auto", a number, or one per mode.
         penalty: "l0", or "l1" to charge `sparsity` per standard error of an entry's size.
         core_sparsity: the same penalty for the core; by default it is chosen if `sparsity` is.
         ridge: the strength of the shrinkage: "auto", or a number; 0 is none and 1 is Bayes.
         smooth: the modes whose rows are in order, by number or name; False; or "auto" to find them.
         bounds: upper bounds, as `Bounds`; one number bounds the tensor.
-        init: a result, a TensorLy `TuckerTensor` or a (core, factors) pair to start from.
+        init: a result, a TensorLy tensor or a (core, factors) pair to start from.
         fixed: the blocks to hold: a list of modes and "core", whose values are in `init`, or a
-            dict from those to their values.
+            dict from those to their values. NaN marks a free entry of a factor. Labelled factors,
+            here and in `init`, are matched by their labels.
         method: `ADMM()` for the paper's splitting with penalties that set themselves, or
             `Paper(...)` for its algorithm as published.
         restarts: the number of random starts, of which the best is kept.
@@ -224,6 +231,6 @@ def fit(
         MemoryError: for a fit that needs more than the limit, before anything is allocated.
         Interrupted: on Ctrl-C. It is a `KeyboardInterrupt` that carries the model so far.
     """
-    trial = Trial.of(as_labelled(data), mask, Model.of(locals()), seed)
+    trial = Trial.of(data, mask, Model.of(locals()), seed)
     with placement(mesh, max_memory) as place, progress_bar(progress) as report:
         return fit_trial(trial, place, report, restarts, scored=False).result

@@ -9,14 +9,16 @@ from jax.typing import ArrayLike
 from jsntd.admm.problem import Problem
 from jsntd.data.dense import Dense
 from jsntd.data.entries import Entries
-from jsntd.data.inputs import aligned, working_dtype
-from jsntd.data.labelled import Labelled, check_same_labels
+from jsntd.data.inputs import Data, aligned, as_labelled, framed, working_dtype
+from jsntd.data.labelled import Labelled
 from jsntd.data.readings import Summary, checked_readings
 from jsntd.fitting import options
+from jsntd.fitting.arguments import Model, Rank
+from jsntd.fitting.blocks import Blocks, resolved
 from jsntd.fitting.finish import finish
-from jsntd.fitting.model import Model, Rank, build_problem, model_rank
+from jsntd.fitting.model import build_problem, is_complete
 from jsntd.fitting.result import Result, label_fields
-from jsntd.noise import Noise
+from jsntd.noise import NAMED, Noise
 from jsntd.pytrees import array, pad_to, traced
 from jsntd.running.buckets import Room, room_after_search, room_for
 from jsntd.running.memory import check_fit
@@ -35,6 +37,7 @@ class Trial:
     Attributes:
         limit: the rank up to which it is searched, or was.
         held: for a dense tensor, the entries to hold out in place of a random tenth.
+        scored: whether a held-out loss is wanted even if nothing is to be chosen.
     """
 
     source: Labelled
@@ -43,12 +46,17 @@ class Trial:
     seed: options.Seed
     limit: tuple[int, ...] | None = None
     held: np.ndarray | None = None
+    scored: bool = False
 
     @classmethod
-    def of(cls, source: Labelled, mask: ArrayLike | None, model: Model, seed: options.Seed) -> Self:
+    def of(cls, data: Data, mask: ArrayLike | None, model: Model, seed: options.Seed) -> Self:
         """With the arguments that have names or labels put in the data's own terms."""
-        smooth = options.named_modes(model.smooth, source.dims)
-        model = replace(model, smooth=smooth, weights=aligned(model.weights, source, "weights"))
+        options.check_shape((source := as_labelled(data)).shape)
+        labelled = (
+            model.init is not None or model.fixed is not None or model.constraints is not None
+        )
+        model = model.in_terms_of(framed(data) if labelled else source)
+        model = replace(model, weights=aligned(model.weights, source, "weights"))
         return cls(source, aligned(mask, source, "mask"), model, seed)
 
     def with_noise(self, noise: Noise) -> Self:
@@ -57,13 +65,15 @@ class Trial:
     def at_rank(self, rank: Rank) -> Self:
         return replace(self, model=replace(self.model, rank=rank))
 
-    def check_init(self) -> None:
-        """Refuse a start that does not go with the rank or with the data's labels."""
-        model, init = self.model, self.model.init
-        if options.is_auto(model.rank) and (init is not None or model.fixed is not None):
+    def check_rank(self) -> None:
+        """Refuse to choose a rank that cannot be chosen."""
+        model = self.model
+        if options.is_auto(model.rank) and (model.init is not None or model.fixed is not None):
             raise ValueError("rank='auto' does not go with init= or fixed=; give their rank")
-        if isinstance(init, Result) and init.shape == self.source.shape:
-            check_same_labels(self.source, init.dims, init.coords)
+        if options.is_auto(model.rank) and model.core == "diagonal":
+            raise ValueError(
+                "the rank of a CP model is not chosen for you; give its number of components"
+            )
 
 
 @dataclass(frozen=True)
@@ -81,15 +91,23 @@ class Job:
     summary: Summary
     needed: float
     room: Room
+    blocks: Blocks
 
     @property
     def task(self) -> tuple[Problem, Plan]:
         return self.problem, self.plan
 
+    @property
+    def runs_on_host(self) -> bool:
+        """Whether NumPy would be done with the start and the tuning before they had compiled."""
+        data, problem = self.problem.data, self.problem
+        small = self.room.effort == "quick" and isinstance(data, Dense) and data.slices is None
+        return small and problem.method.invariant and type(problem.noise) in NAMED.values()
+
     def restart(self, number: int) -> Self:
         """The same trial from another random point."""
         seed = array((int(self.plan.start_seed) + 0x9E3779B1 * number) % 2**32, np.uint32)
-        return replace(self, plan=self.plan._replace(start_seed=seed, scored=array(True, bool)))
+        return replace(self, plan=self.plan._replace(start_seed=seed))
 
     def holding(self, held: np.ndarray) -> Self:
         """The job on a dense tensor, with these entries as those to hold out."""
@@ -102,12 +120,26 @@ class Job:
 
     def placed(self, run: HostRunner) -> Self:
         """The job with its data on the devices. Dropping the old job frees the host's copy."""
-        run.effort = self.room.effort
+        run.effort, run.on_host = self.room.effort, self.runs_on_host
         return replace(self, problem=replace(self.problem, data=run.place(self.problem.data)))
 
     def result(self, outcome: Outcome) -> Result:
-        found = finish(self.problem, outcome, self.summary, self.trial.model)
+        found = finish(self.problem, outcome, self.summary, self.trial.model, self.blocks)
         return replace(found, **label_fields(self.trial.source))
+
+
+def _room(trial: Trial, blocks: Blocks, listed: int | None, fits: int | None, exact: bool) -> Room:
+    """The sizes that so many `fits` can afford, or the `exact` ones of the data."""
+    shape, noise, diagonal = trial.source.shape, trial.model.likelihood, not blocks.core.mixes
+    if fits is None or not trial.model.updates.invariant:
+        return Room(shape, blocks.rank)
+    rank = tuple(r + blocks.spare for r in blocks.rank)
+    room = room_for(shape, rank, listed, fits * (_PROXIMAL if noise.multiplier else 1), diagonal)
+    if trial.limit is not None and not noise.multiplier:
+        room = room_after_search(shape, rank, trial.limit, listed) or room
+    if not blocks.pads:
+        return Room(shape, blocks.rank, room.effort)
+    return Room(shape, rank, room.effort) if exact else room
 
 
 def prepare(trial: Trial, place: Place, fits: int | None = 1) -> Job:
@@ -116,33 +148,31 @@ def prepare(trial: Trial, place: Place, fits: int | None = 1) -> Job:
     It is padded as far as so many `fits` can afford, or not at all for None.
     """
     data, mask, model, mesh = trial.source.data, trial.mask, trial.model, place.mesh
-    noise, method = model.likelihood, model.updates
+    noise, method, shape = model.likelihood, model.updates, trial.source.shape
     if traced(data, mask, noise, model.sparsity, model.ridge, model.weights, trial.seed):
         raise ValueError(
             "fit works on concrete data; under jit or vmap use make_problem and tune_and_solve"
         )
-    options.check_shape(shape := trial.source.shape)
-    dtype = working_dtype(data)
-    rank, listed = model_rank(model, shape), len(data.values) if isinstance(data, Entries) else None
-    room = Room(shape, rank)
-    if fits is not None and method.invariant:
-        room = room_for(shape, rank, listed, fits * (_PROXIMAL if noise.multiplier else 1))
-        if trial.limit is not None and not noise.multiplier:
-            room = room_after_search(shape, rank, trial.limit, listed) or room
-        room = room if mesh is None else Room(shape, rank, room.effort)
+    dtype, listed = working_dtype(data), len(data.values) if isinstance(data, Entries) else None
+    blocks = resolved(model, shape, dtype)
     copies = method.copies(noise.multiplier + (model.bounds is not None))
     copies += noise.robust + (model.weights is not None)  # a robust start keeps cleaned data
-    shards = 1 if mesh is None else mesh.size
-    needed = check_fit(shape, rank, listed, copies, dtype.itemsize, place.limit, shards)
+    diagonal, shards = not blocks.core.mixes, 1 if mesh is None else mesh.size
+    sizes = shape, blocks.rank, listed, copies, dtype.itemsize, place.limit, shards, diagonal
+    check_fit(*sizes, shared=diagonal)
     if mesh is None:
         readings = checked_readings(data, mask, noise, model.weights)
         summary = readings.summary()
     else:
         method.require("mesh")
         readings, summary = own_part(data, mask, noise, model.weights, mesh)
-    problem, bits = (
-        build_problem(readings, model, dtype, summary, room),
-        options.seed_bits(trial.seed),
+    complete = is_complete(readings, summary, blocks)
+    shared = complete and diagonal and (noise.least_squares or listed is not None)
+    needed = check_fit(*sizes, shared=shared and blocks.pads)
+    room = _room(trial, blocks, listed, fits, exact=mesh is not None or complete)
+    problem = build_problem(readings, model, blocks, dtype, summary, room, trial.scored)
+    bits = options.seed_bits(trial.seed)
+    job = Job(
+        trial, problem, Plan(bits, bits, array(trial.scored, bool)), summary, needed, room, blocks
     )
-    job = Job(trial, problem, Plan(bits, bits, array(False, bool)), summary, needed, room)
     return job if trial.held is None else job.holding(trial.held)

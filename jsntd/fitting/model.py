@@ -1,69 +1,30 @@
 """From a user's arguments to a `Problem`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any, Self, TypeAlias
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax import Array
 
 from jsntd.admm.default import Default
-from jsntd.admm.problem import Choices, Method, Problem, Settings
+from jsntd.admm.problem import Choices, Problem, Settings
 from jsntd.data.gaps import gap_shape
 from jsntd.data.readings import Number, Readings, Summary
 from jsntd.fitting import options
-from jsntd.noise import Noise, check_noise, likelihood
+from jsntd.fitting.arguments import Model
+from jsntd.fitting.blocks import Blocks
+from jsntd.noise import Noise
 from jsntd.noise.base import check_scale
-from jsntd.priors.sparsity import PENALTIES
-from jsntd.pytrees import array, library, pad_to, traced
-from jsntd.running.buckets import Room
-
-Rank: TypeAlias = int | Sequence[int] | str
-Setting: TypeAlias = ArrayLike | Sequence[float] | str
+from jsntd.pytrees import array, library, traced
+from jsntd.running.buckets import Room, is_large
 
 _PRECISION = 0.01  # of the statistical error: closer than that, no user could tell
 _FEWEST_TO_TUNE = 100  # observations; a tenth of fewer would choose at random
+_AMPLE = 10  # readings for each unknown
 _NEARLY_ONE = 0.9
 _LONGEST_HISTORY = 100_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class Model:
-    """The arguments that the functions which fit share, as the user gave them."""
-
-    rank: Rank
-    weights: ArrayLike | None = None
-    noise: str | Noise = "gaussian"
-    sparsity: Setting = "auto"
-    penalty: str = "l0"
-    core_sparsity: ArrayLike | None = None
-    smooth: options.Smooth = "auto"
-    ridge: Setting = "auto"
-    bounds: options.AnyBounds = None
-    init: Any = None
-    fixed: options.Held = None
-    method: Method | None = None
-    max_iter: int | None = None
-    tol: ArrayLike | None = None
-
-    @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> Self:
-        """The model among a function's arguments."""
-        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
-
-    @property
-    def likelihood(self) -> Noise:
-        return likelihood(check_noise(self.noise))
-
-    @property
-    def updates(self) -> Method:
-        if self.method is not None and not isinstance(self.method, Method):
-            raise ValueError(
-                f"method is {self.method!r}; leave it out, or pass jsntd.Paper(...) or jsntd.ADMM()"
-            )
-        return Default() if self.method is None else self.method
 
 
 def _quantum(summary: Summary) -> Number:
@@ -102,8 +63,26 @@ def _scaled_noise(noise: Noise, unit: Number, dtype: np.dtype) -> Noise:
     return jax.tree.map(cast, noise.at(1.0) if noise.incomplete else noise.in_units(unit))
 
 
-def _settings(model: Model, order: int, dtype: np.dtype) -> Settings:
-    method = model.updates
+def _sparsity(model: Model, blocks: Blocks, sparsity: Any, dtype: np.dtype) -> Array:
+    """One per mode. A single number is for the modes that can have a penalty."""
+    asked = [blocks.asked[mode] for mode in range(len(blocks.rank))]
+    found = options.check_number("sparsity", sparsity, dtype, len(asked))
+    able = np.array([own.entrywise for own in asked])
+    if traced(found, model.core_sparsity):
+        return found * able.astype(dtype)
+    if (lost := (found > 0) & ~able).any() and (np.ndim(sparsity) or not able.any()):
+        raise ValueError(
+            f"sparsity is for nonnegative and signed factors, and that of mode {lost.argmax()} is "
+            f"{asked[lost.argmax()].name!r}; give 0 there"
+        )
+    charged = zip((*asked, blocks.asked["core"]), (*found, model.core_sparsity))
+    if model.penalty == "l1" and any(price and own.plain and own.signed for own, price in charged):
+        raise ValueError("penalty='l1' is for nonnegative blocks; use 'l0' for signed ones")
+    return found * able.astype(dtype)
+
+
+def _settings(model: Model, blocks: Blocks, dtype: np.dtype) -> Settings:
+    method, order = model.updates, len(blocks.rank)
     sparsity = method.sparsity if options.is_auto(model.sparsity) else model.sparsity
     ridge = method.first_ridge if options.is_auto(model.ridge) else model.ridge
     tol = (method.tol or np.finfo(dtype).eps ** 0.75) if model.tol is None else model.tol
@@ -112,12 +91,11 @@ def _settings(model: Model, order: int, dtype: np.dtype) -> Settings:
     if not traced(max_iter):
         max_iter = min(options.check_count("max_iter", max_iter), 2**30)
     return Settings(
-        sparsity=options.check_number("sparsity", sparsity, dtype, order),
+        sparsity=_sparsity(model, blocks, sparsity, dtype),
         core_sparsity=options.check_number("core_sparsity", core_sparsity, dtype),
         ridge=options.check_number("ridge", ridge, dtype),
         smooth=options.check_smooth(model.smooth, order),
         uneven=array(False, bool),
-        signed=array(False, bool),
         rough=array(False, bool),
         redescending=array(False, bool),
         tol=options.check_number("tol", tol, dtype),
@@ -126,21 +104,23 @@ def _settings(model: Model, order: int, dtype: np.dtype) -> Settings:
     )
 
 
-def _check_combination(model: Model, readings: Readings, bounded: bool) -> None:
-    if model.penalty not in PENALTIES:
-        raise ValueError(f"unknown penalty {model.penalty!r}; use 'l0' or 'l1'")
+def _check_combination(model: Model, readings: Readings, blocks: Blocks) -> None:
+    if model.core_sparsity is not None and (model.core != "full" or not blocks.asked["core"].plain):
+        raise ValueError("core_sparsity is for a nonnegative or signed Tucker core; leave it out")
     if readings.unlisted_zero and not model.likelihood.sums_zeros:
         raise ValueError(
             "unlisted='zero' needs Gaussian or Poisson noise, whose sums over all entries have "
             "closed forms; use one of them, or pass a dense array"
         )
-    if readings.entries is not None and bounded:
+    if readings.entries is not None and blocks.ceiling is not None:
         raise ValueError(
             "bounds.tensor acts on every entry, so it needs a dense array; "
             "pass entries.to_dense(), or leave it out"
         )
     used = {
         "Entries": readings.entries is not None,
+        "cp": model.core != "full",
+        "constraints": model.constraints is not None,
         "fixed": model.fixed is not None,
         "core_sparsity": model.core_sparsity is not None,
         "weights": model.weights is not None,
@@ -152,63 +132,73 @@ def _check_combination(model: Model, readings: Readings, bounded: bool) -> None:
         model.updates.require(feature)
 
 
-def _choices(model: Model, readings: Readings, summary: Summary) -> Choices:
+def _choices(model: Model, blocks: Blocks, readings: Readings, summary: Summary) -> Choices:
     """What the user left open, as far as this data can decide it."""
     noise, chooses = model.likelihood, model.updates.chooses
+    core = blocks.asked["core"]
     enough = readings.unlisted_zero | (summary.count >= _FEWEST_TO_TUNE)
     wanted = dict(
         ridge=options.is_auto(model.ridge) & enough,
         sparsity=options.is_auto(model.sparsity) & enough,
-        core_sparsity=(model.core_sparsity is None) & options.is_auto(model.sparsity),
+        core_sparsity=(model.core_sparsity is None)
+        & options.is_auto(model.sparsity)
+        & core.plain
+        & ~core.signed,
         smooth=options.is_auto(model.smooth),
         uneven=noise.uneven and not readings.unlisted_zero and (noise.incomplete or noise.discrete),
     )
     return Choices(**{name: array(flag & (name in chooses), bool) for name, flag in wanted.items()})
 
 
-def model_rank(model: Model, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The checked rank. A core that is held may be longer than a mode."""
-    held = options.given_blocks(model.init, model.fixed, len(shape))[1]
-    return options.check_rank(model.rank, shape, within_shape="core" not in held)
+def is_complete(readings: Readings, summary: Summary, blocks: Blocks) -> bool:
+    """Whether the problem is to be `complete`."""
+    if not readings.is_complete(summary):
+        return False
+    listed = int(summary.count) if readings.unlisted_zero else None
+    return is_large(readings.shape, blocks.rank, listed, not blocks.core.mixes)  # type: ignore[arg-type]
+
+
+def _has_room_for_baseline(blocks: Blocks, readings: Readings) -> bool:
+    """Given blocks, bounds and shapes leave no column for one, and unlisted zeros have none."""
+    plain = blocks.core.mixes and all(own.plain for own in blocks.constraints.values())
+    free = blocks.unknown and not blocks.starts and blocks.ceiling is None
+    return plain and free and not readings.unlisted_zero
 
 
 def build_problem(
-    readings: Readings, model: Model, dtype: np.dtype, summary: Summary, room: Room | None = None
+    readings: Readings,
+    model: Model,
+    blocks: Blocks,
+    dtype: np.dtype,
+    summary: Summary,
+    room: Room | None = None,
+    scored: bool = False,
 ) -> Problem:
     """A problem whose concrete leaves are still on the host, padded to `room`.
 
-    `summary` covers the whole tensor.
+    `summary` covers the whole tensor. With `scored`, entries are held out however many there are.
     """
-    shape, order, noise = readings.shape, len(readings.shape), model.likelihood
-    rank = model_rank(model, shape)
-    room = room or Room(shape, rank)
-    bounds = options.check_bounds(model.bounds, order, dtype)
-    _check_combination(model, readings, bounds.tensor is not None)
-    settings = _settings(model, order, dtype)
-    blocks, fixed = options.check_blocks(model.init, model.fixed, shape, rank, dtype)
-    options.check_fixed_within(blocks, fixed, bounds)
+    shape, noise = readings.shape, model.likelihood
+    room = room or Room(shape, blocks.rank)
+    _check_combination(model, readings, blocks)
+    settings = _settings(model, blocks, dtype)
     if not traced(summary.count) and summary.count == 0 and not readings.unlisted_zero:
         raise ValueError(
             "nothing is observed: every entry is NaN or masked; mask is true if observed"
         )
-
-    blocks = {
-        key: pad_to(block, room.rank if isinstance(key, str) else (room.shape[key], room.rank[key]))
-        for key, block in blocks.items()
-    }
     unit, gaps = (
         _unit(summary, model, dtype),
         gap_shape(summary.changes, summary.count, summary.seen),
     )
-    tensor, core, start_core = (
-        None if value is None else array(value / unit, dtype)
-        for value in (bounds.tensor, bounds.core, blocks.get("core"))
-    )
     count = library(summary.count).maximum(summary.count, 1)
-    nonnegative = all(traced(block) or (block >= 0).all() for block in blocks.values())
     longest = Default.max_iter if traced(settings.max_iter) else int(settings.max_iter)
     with np.errstate(over="ignore"):  # the solver reports it, as a non-finite iterate
         mean_square = array(summary.squares / count / unit / unit, dtype)
+    complete = model.updates.invariant and is_complete(readings, summary, blocks)
+    unknowns = blocks.rank[0] * sum(
+        n for mode, n in enumerate(shape) if blocks.constraints[mode].free
+    )
+    ample = model.core == "diagonal" and not scored and math.prod(shape) >= _AMPLE * unknowns
     return Problem(
         data=readings.observations(unit, dtype, room.shape),
         count=array(count, dtype),
@@ -219,16 +209,12 @@ def build_problem(
         noise=_scaled_noise(noise, unit, dtype),
         estimate_noise=array(noise.incomplete, bool),
         settings=settings,
-        choose=_choices(model, readings, summary),
-        bounds=replace(bounds, tensor=tensor, core=core),
+        choose=_choices(model, blocks, readings, summary),
         method=model.updates.checked(dtype),
         gaps=gaps._replace(share=array(gaps.share, dtype)),
-        ranks=array(rank, np.int32),
-        start_core=start_core,
-        start_factors=tuple(blocks.get(mode) for mode in range(order)),
-        rank=room.rank,
-        penalty=PENALTIES[model.penalty],
-        warm=len(blocks) == order + 1 and nonnegative,
-        fixed=fixed,
+        baseline=_has_room_for_baseline(blocks, readings),
+        complete=complete,
+        ample=complete and ample,
         capacity=min(max(Default.max_iter, longest), _LONGEST_HISTORY),
+        **blocks.problem_fields(room, unit, dtype),
     )

@@ -13,11 +13,13 @@ from jsntd.admm.paper import Paper
 from jsntd.admm.problem import Method, Problem
 from jsntd.admm.sharding import on_any_axes
 from jsntd.admm.state import State, restarted
-from jsntd.data.inputs import Data, as_labelled, working_dtype
+from jsntd.data.inputs import Data, working_dtype
 from jsntd.data.readings import checked_readings, refusable
 from jsntd.fitting import options
+from jsntd.fitting.arguments import Model, Rank
+from jsntd.fitting.blocks import resolved
 from jsntd.fitting.jobs import Trial
-from jsntd.fitting.model import Model, Rank, build_problem
+from jsntd.fitting.model import build_problem
 from jsntd.noise import Noise
 from jsntd.pytrees import traced
 from jsntd.running.programs import bounded, note_shape
@@ -27,17 +29,20 @@ from jsntd.tuning.stages import run_fit, run_start
 
 
 def _problem(model: Model, data: Data, mask: ArrayLike | None) -> Problem:
+    blocks = resolved(model, tuple(data.shape), dtype := working_dtype(data))
     readings = checked_readings(data, mask, model.likelihood, model.weights)
-    return build_problem(readings, model, working_dtype(data), readings.summary())
+    return build_problem(readings, model, blocks, dtype, readings.summary())
 
 
 def make_problem(
     data: Data,
     rank: Rank,
     *,
+    core: str = "full",
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     noise: str | Noise = "gaussian",
+    constraints: Any = None,
     sparsity: ArrayLike | None = None,
     penalty: str = "l0",
     core_sparsity: ArrayLike | None = None,
@@ -52,6 +57,7 @@ def make_problem(
 ) -> Problem:
     """The pytree that the other pure functions take. The arguments are `fit`'s.
 
+    `core="diagonal"` makes the model that of `cp`.
     Nothing is tuned here. `sparsity` and `ridge` are numbers; left out, they are 0 and 0.25 for
     `solve`, and `tune_and_solve` chooses them. It may be called under `jit` and `vmap`, where
     values cannot be checked, only shapes.
@@ -67,9 +73,8 @@ def make_problem(
     left_open = {
         name: "auto" for name, value in (("ridge", ridge), ("smooth", smooth)) if value is None
     }
-    trial = Trial.of(as_labelled(data), mask, Model.of(locals() | left_open), 0)
+    trial = Trial.of(data, mask, Model.of(locals() | left_open), 0)
     data, mask, model = trial.source.data, trial.mask, trial.model
-    options.check_shape(tuple(data.shape))
     build = on_any_axes(functools.partial(_problem, model))
     if traced(data, mask, model.weights):
         problem = build(data, mask)

@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 from jsntd.data.entries import Entries
 from jsntd.data.inputs import Data, as_labelled
 from jsntd.fitting import options
+from jsntd.fitting.arguments import Model, Rank
 from jsntd.fitting.jobs import Trial, prepare
 from jsntd.fitting.likelihood import first_noise
-from jsntd.fitting.model import Model, Rank
 from jsntd.fitting.warning import warn
 from jsntd.noise import Noise
 from jsntd.running.buckets import AFFORDABLE, room_for, step_work

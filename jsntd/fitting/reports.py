@@ -56,14 +56,14 @@ def warn_of_gaps(
 
 
 def _unknowns(result: Result) -> int:
-    return result.core.size + sum(matrix.size for matrix in result.matrices)
+    return result.coefficients.size + sum(matrix.size for matrix in result.matrices)
 
 
 def _warn_of_wild_gaps(result: Result, summary: Summary, prefix: str) -> None:
     """With no ridge a few missing entries can grow without limit, and none need be held out."""
     if not isinstance(result.history, SplitHistory) or not summary.squares:
         return
-    blocks = result.core.astype(float), [a.astype(float) for a in result.matrices]
+    blocks = result.coefficients.astype(float), [a.astype(float) for a in result.matrices]
     squares = inner_product(blocks, blocks)
     if (ratio := squares / math.prod(result.shape) / (summary.squares / summary.count)) > _WILD:
         warn(
@@ -84,8 +84,14 @@ def warn_of_poor_fit(outcome: Outcome, result: Result, summary: Summary, prefix:
         return
     if not outcome.loss_ratio:
         return _warn_of_wild_gaps(result, summary, prefix)
-    if summary.total < _NEGATIVE * summary.size:
-        cause = "the signal seems negative, which this model cannot be; add a constant to the data"
+    if summary.total < _NEGATIVE * summary.size and "signed" not in (
+        *result.constraints,
+        result.core_constraint,
+    ):
+        cause = (
+            "the signal seems negative, which nonnegative blocks cannot be; pass "
+            "constraints='signed', or add a constant to the data"
+        )
     elif summary.count < _THIN * _unknowns(result):
         cause = "there seem to be too few observations for this rank; use a lower one, or 'auto'"
     else:

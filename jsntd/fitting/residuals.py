@@ -1,13 +1,13 @@
 """The observed entries beside a model's estimates, as a list that is read in chunks."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from jsntd.data.inputs import Data, aligned, as_labelled
+from jsntd.data.inputs import Data, aligned
 from jsntd.data.labelled import check_same_labels
 from jsntd.data.readings import Readings, checked_readings
 from jsntd.fitting.decomposition import Decomposition
@@ -38,22 +38,33 @@ class Residuals(NamedTuple):
     copies: np.ndarray
 
 
-def chunks(count: int, width: int) -> Iterator[slice]:
-    """Runs of `count` entries, short enough for `width` numbers to be held for each."""
+def chunks(model: Decomposition, count: int, width: int = 1) -> Iterator[slice]:
+    """Runs of `count` entries, short enough to hold the `slopes` of each, or `width` numbers."""
+    width = max(width, model.coefficients.size // min(model.rank), *model.rank)
     length = max(1, _CHUNK_ELEMENTS // width)
     return (slice(start, start + length) for start in range(0, count, length))
 
 
-def slopes(
-    core: np.ndarray, matrices: Sequence[np.ndarray], index: np.ndarray, mode: int
-) -> np.ndarray:
+def slopes(model: Decomposition, index: np.ndarray, mode: int) -> np.ndarray:
     """(entries, rank): the derivative of each entry's estimate in its own row of one factor."""
-    moved = np.moveaxis(core.astype(float), mode, -1)
-    first, *rows = (matrices[k][index[k]] for k in range(core.ndim) if k != mode)
+    core = model.coefficients.astype(float)
+    first, *rows = (a[at] for k, (a, at) in enumerate(zip(model.matrices, index)) if k != mode)
+    if model.is_cp:
+        return math.prod(rows, start=first * core)
+    moved = np.moveaxis(core, mode, -1)
     partial = first @ moved.reshape(len(moved), -1)
     for row in rows:
         partial = (row[:, None, :] @ partial.reshape(*row.shape, -1))[:, 0]
     return partial
+
+
+def estimates(model: Decomposition, index: np.ndarray) -> np.ndarray:
+    """The model at (modes, entries) indices, in float64."""
+    found = np.empty(index.shape[1])
+    for part in chunks(model, len(found)):
+        rows = model.matrices[-1][index[-1, part]]
+        found[part] = np.sum(rows * slopes(model, index[:, part], len(index) - 1), 1)
+    return found
 
 
 def _unlisted_zeros(listed: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, float]:
@@ -86,7 +97,7 @@ def residuals(
     model: Decomposition, data: Data, mask: ArrayLike | None, weights: ArrayLike | None
 ) -> Residuals:
     """Check `data` against the model, and list its observed entries."""
-    source, noise = as_labelled(data), likelihood(check_noise(model.noise))
+    source, noise = model._labelled(data), likelihood(check_noise(model.noise))
     if source.shape != model.shape:
         raise ValueError(f"data has shape {source.shape}, but the model has shape {model.shape}")
     check_same_labels(source, model.dims, model.coords)
@@ -94,10 +105,7 @@ def residuals(
     index, values, precision, copies = _listed(checked_readings(source.data, mask, noise, weights))
     if not len(values):
         raise ValueError("data has no observed entry; give the data that the model was fitted to")
-    means = np.empty(len(values))
-    for part in chunks(len(values), model.core.size // model.rank[1]):
-        rows = model.matrices[0][index[0, part]]
-        means[part] = np.sum(rows * slopes(model.core, model.matrices, index[:, part], 0), 1)
+    means = estimates(model, index)
     typical = np.average(np.abs(means), weights=copies) or 1.0
     # Drawn a little towards the typical mean, it leaves both ends of the likelihood's range.
     valid = means.clip(*noise.support)

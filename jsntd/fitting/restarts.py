@@ -13,7 +13,7 @@ from jsntd.tuning.search import Outcome
 
 
 def starts(job: Job, restarts: int) -> list[Job]:
-    """The job from so many random points."""
+    """The job from so many random points. If they are several, its trial must be `scored`."""
     if options.check_count("restarts", restarts) == 1:
         return [job]
     job.problem.method.require("restarts")

@@ -8,28 +8,26 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jsntd.cores import multiply_out
 from jsntd.data.entries import Entries, check_indices
-from jsntd.data.inputs import Data, aligned, as_labelled, checked_mask
+from jsntd.data.inputs import Data, aligned, checked_mask
 from jsntd.data.labelled import Labelled, check_same_labels, wrap
 from jsntd.data.listed import predict
 from jsntd.extras import require
 from jsntd.fitting.decomposition import Decomposition
 from jsntd.fitting.errors import StandardErrors, standard_errors
-from jsntd.fitting.residuals import residuals
+from jsntd.fitting.residuals import estimates, residuals
 from jsntd.fitting.saving import save
 from jsntd.fitting.summary import Summary, summarise
 from jsntd.fitting.transform import transform
 from jsntd.noise.saved import short_noise
 from jsntd.pytrees import library, traced
 from jsntd.running.memory import memory_limit, refuse_above
-from jsntd.tensor import multiply_out
-
-_CHUNK_ELEMENTS = 2**20  # of a temporary in `predict`
 
 
 @jax.tree_util.register_pytree_node_class
 class Result(Decomposition):
-    """A fitted model. It is a pytree, and unpacks as `core, factors`.
+    """A fitted model, and a pytree. It unpacks as `core, factors`; from `cp`, `weights, factors`.
 
     Its fields are those of `Decomposition`: `core`, `factors`, `noise`, `status` and the rest.
     """
@@ -37,11 +35,11 @@ class Result(Decomposition):
     def _dense(self, max_memory: float | None) -> np.ndarray:
         refuse_above(
             memory_limit(max_memory, on_device=False),
-            2 * math.prod(self.shape) * self.core.itemsize,
+            2 * math.prod(self.shape) * self.coefficients.itemsize,
             f"the whole tensor, of shape {self.shape},",
             "use predict(indices) for the entries that you want",
         )
-        return multiply_out(self.core, self.matrices)
+        return multiply_out(self.coefficients, self.matrices)
 
     def reconstruct(self, *, max_memory: float | None = None) -> Any:
         """The whole estimate; a `DataArray`, `DataFrame` or `Series` if the data was one."""
@@ -51,23 +49,15 @@ class Result(Decomposition):
     def predict(self, indices: ArrayLike) -> np.ndarray:
         """The estimate at an (m, d) array of indices, without forming the tensor."""
         index = check_indices(indices, self.shape)
-        if traced(index, self.core):
-            return predict(self.core, self.matrices, jax.numpy.asarray(index))  # type: ignore[arg-type, return-value]
-        values = np.empty(len(index), self.core.dtype)
-        length = max(1, _CHUNK_ELEMENTS * self.rank[0] // self.core.size)
-        for start in range(0, len(index), length):
-            first, *rows = (a[at] for a, at in zip(self.matrices, index[start : start + length].T))
-            partial = first @ self.core.reshape(self.rank[0], -1)
-            for row in rows:
-                partial = np.einsum("ma,mab->mb", row, partial.reshape(*row.shape, -1))
-            values[start : start + length] = partial[:, 0]
-        return values
+        if traced(index, self.coefficients):
+            return predict(self.coefficients, self.matrices, jax.numpy.asarray(index))  # type: ignore[arg-type, return-value]
+        return estimates(self, index.T).astype(self.coefficients.dtype)
 
     def impute(
         self, data: Data, *, mask: ArrayLike | None = None, max_memory: float | None = None
     ) -> Any:
         """A dense copy of `data` with only its gaps filled, in the container that it came in."""
-        source = as_labelled(data)
+        source = self._labelled(data)
         if source.shape != self.shape:
             raise ValueError(f"data has shape {source.shape}, but the model has shape {self.shape}")
         check_same_labels(source, self.dims, self.coords)
@@ -103,10 +93,11 @@ class Result(Decomposition):
         return summarise(self, residuals(self, data, mask, weights))
 
     def to_tensorly(self) -> Any:
-        """The model as a TensorLy `TuckerTensor`."""
+        """The model as a TensorLy `TuckerTensor` or `CPTensor`."""
         tensorly = require("tensorly", "tensorly")
         factors = [tensorly.tensor(matrix) for matrix in self.matrices]
-        return tensorly.tucker_tensor.TuckerTensor((tensorly.tensor(self.core), factors))
+        kind = tensorly.cp_tensor.CPTensor if self.is_cp else tensorly.tucker_tensor.TuckerTensor
+        return kind((tensorly.tensor(self.coefficients), factors))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one .npz file, which `jsntd.load` opens."""
@@ -117,7 +108,8 @@ class Result(Decomposition):
             return f"Result(shape={self.shape}, rank={self.rank}, traced)"
         zeros = 1 - sum(map(np.count_nonzero, self.matrices)) / sum(a.size for a in self.matrices)
         return (
-            f"Result(shape={self.shape}, rank={self.rank}, noise={short_noise(self.noise)}, "
+            f"Result({'CP, ' * self.is_cp}shape={self.shape}, rank={self.rank}, "
+            f"noise={short_noise(self.noise)}, "
             f"{zeros:.0%} zeros in the factors, "
             f"{self._ending()})"
         )

@@ -7,11 +7,12 @@ import numpy as np
 
 from jsntd.admm.state import Status
 from jsntd.atomic import replacing
+from jsntd.cores import kind_of
 from jsntd.data.labelled import own_labels
 from jsntd.fitting.decomposition import Decomposition
 from jsntd.noise import saved
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION_KEY = "jsntd_format"
 OPTIONAL = ("core_sparsity", "held_out_loss", "agreement", "infeasibility")
 
@@ -21,7 +22,8 @@ def _arrays(result: Decomposition) -> dict[str, np.ndarray]:
     optional = {name: getattr(result, name) for name in OPTIONAL}
     labels = {f"labels_{mode}": own_labels(result, mode) for mode in range(len(result.shape))}
     arrays = {
-        "core": result.core,
+        "core_kind": kind_of(result.coefficients).name,
+        "weights" if result.is_cp else "core": result.coefficients,
         **{f"factor_{mode}": matrix for mode, matrix in enumerate(result.matrices)},
         "dims": None if result.dims is None else [str(name) for name in result.dims],
         **labels,
@@ -36,6 +38,10 @@ def _arrays(result: Decomposition) -> dict[str, np.ndarray]:
         **{f"slice_scales_{mode}": scales for mode, scales in enumerate(result.slice_scales)},
         **{f"row_priors_{mode}": pair for mode, pair in enumerate(result.row_priors or ())},
         "dispersion": float(result.dispersion),
+        "constraints": list(result.constraints),
+        "core_constraint": result.core_constraint,
+        **{f"fixed_{mode}": known for mode, known in enumerate(result.fixed)},
+        "core_fixed": bool(result.core_fixed),
         "status": Status(result.status).name.lower(),
         **{f"history_{name}": steps for name, steps in result.history._asdict().items()},
         # Last, so that an archive whose directory has lost its end cannot pass for a whole one.

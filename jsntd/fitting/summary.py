@@ -77,9 +77,9 @@ def _text(label: np.generic) -> str:
 def _component_gains(model: Decomposition, seen: Residuals, mode: int) -> np.ndarray:
     """y^2 - (y - x)^2 is x (2 y - x), which splits as x does over one mode's components."""
     gains, worth = np.zeros(model.rank[mode]), seen.copies * (2 * seen.values - seen.means)
-    for part in chunks(len(worth), model.core.size // min(model.rank)):
+    for part in chunks(model, len(worth)):
         at = seen.indices[:, part]
-        parts = model.matrices[mode][at[mode]] * slopes(model.core, model.matrices, at, mode)
+        parts = model.matrices[mode][at[mode]] * slopes(model, at, mode)
         gains += worth[part] @ parts
     return gains
 

@@ -5,14 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from jsntd import xp
 from jsntd.admm.new_rows import NewRows
 from jsntd.admm.state import Status
+from jsntd.constraints import NAMED, Box
 from jsntd.data.entries import Entries
-from jsntd.data.inputs import Data, aligned, as_labelled, working_dtype
+from jsntd.data.inputs import Data, aligned, working_dtype
 from jsntd.data.labelled import Labelled, check_same_labels, wrap_factor
 from jsntd.data.readings import checked_readings
+from jsntd.fitting.arguments import Model
+from jsntd.fitting.blocks import resolved
 from jsntd.fitting.decomposition import Decomposition
-from jsntd.fitting.model import Model, build_problem
+from jsntd.fitting.given import Given
+from jsntd.fitting.model import build_problem
+from jsntd.fitting.options import Block
 from jsntd.fitting.warning import ConvergenceWarning, warn
 from jsntd.noise import check_noise, likelihood
 from jsntd.pytrees import array
@@ -51,12 +57,20 @@ def _updates(result: Decomposition, mode: int, shape: tuple[int, ...]) -> NewRow
         if other != mode:
             variances[other, : len(scales)] = scales**2
     parts = result.matrices[mode], *_row_priors(result, mode), variances, result.dispersion
-    return NewRows(*(array(part, working_dtype(result.core)) for part in parts))
+    return NewRows(*(array(part, working_dtype(result.coefficients)) for part in parts))
+
+
+def _row_constraint(result: Decomposition, mode: int) -> str:
+    """The mode's own, if that speaks of single rows; else only its sign."""
+    name = result.constraints[mode]
+    if name in NAMED and NAMED[name].rowwise:
+        return name
+    return "signed" if (result.matrices[mode] < 0).any() else "nonnegative"
 
 
 def transform(result: Decomposition, new_data: Data, mode: int | str, mask: Any) -> Any:
     """See `Result.transform`."""
-    source, mode = as_labelled(new_data), mode_number(result, mode)
+    source, mode = result._labelled(new_data), mode_number(result, mode)
     if result._unconstrained:
         raise ValueError(
             "transform needs nonnegative blocks; fit with the default method, not Paper"
@@ -74,31 +88,39 @@ def transform(result: Decomposition, new_data: Data, mode: int | str, mask: Any)
             f"new_data has shape {source.shape}; give the model's {result.shape}, with any length "
             f"along mode {mode}"
         )
-    held = {name: labels for name, labels in result.coords.items() if dims and name != dims[mode]}
-    check_same_labels(source, dims and dims[:mode] + dims[mode + single :], held)
+    coords = {name: labels for name, labels in result.coords.items() if dims and name != dims[mode]}
+    check_same_labels(source, dims and dims[:mode] + dims[mode + single :], coords)
 
-    count, own, dtype = data.shape[mode], result.matrices[mode], working_dtype(result.core)
+    count, own, dtype = data.shape[mode], result.matrices[mode], working_dtype(result.coefficients)
     mask = mask if single else aligned(mask, source, "mask")
     readings = checked_readings(data, mask, likelihood(check_noise(result.noise)))
     factors = list(result.matrices)
     factors[mode] = np.tile(own.mean(0), (readings.shape[mode], 1))
-    fixed: list[int | str] = ["core", *(k for k in range(len(factors)) if k != mode)]
+    held: dict[Block, Any] = {"core": result.coefficients, **dict(enumerate(factors))}
+    starts, signs = {mode: held.pop(mode)}, {k: "signed" for k, a in held.items() if (a < 0).any()}
+    constraint = _row_constraint(result, mode)
     model = Model(
         rank=result.rank,
+        core="diagonal" if result.is_cp else "full",
+        constraints=signs | {mode: constraint},
         noise=result.noise,
-        sparsity=result.sparsity,
+        sparsity=[own * (k == mode) for k, own in enumerate(result.sparsity)],
         penalty=result.penalty,
         ridge=0,
         smooth=False,
         tol=_TOL,
-        init=(result.core, factors),
-        fixed=fixed,
+        given=Given(starts, held),  # type: ignore[arg-type]
         method=_updates(result, mode, readings.shape),
     )
     listed = None if readings.entries is None else len(readings.values)
-    effort = room_for(readings.shape, result.rank, listed, 1).effort
+    effort = room_for(readings.shape, result.rank, listed, 1, result.is_cp).effort
     summary, run = readings.summary(), HostRunner(effort=effort)
-    problem = build_problem(readings, model, dtype, summary)
+    blocks = resolved(model, readings.shape, dtype, whole=False)
+    if isinstance(box := blocks.constraints[mode], Box):
+        blocks.constraints[mode] = replace(box, rescales=False)
+    problem = replace(
+        build_problem(readings, model, blocks, dtype, summary), complete=False, ample=False
+    )
     with no_ambient_mesh():
         problem = replace(problem, data=run.place(problem.data)).with_settings(uneven=True)
         rough = problem.with_settings(rough=True, sparsity=0, max_iter=_ROUGH_STEPS)
@@ -110,7 +132,8 @@ def transform(result: Decomposition, new_data: Data, mode: int | str, mask: Any)
     rows = np.array(state.factors[mode])[:count]
     if len(empty := np.flatnonzero(~summary.seen[mode][:count])):
         warn(f"new slice {empty[0]} has no observation, so it gets the model's mean row")
-        rows[empty] = own.mean(0)
+        with xp.on_host():
+            rows[empty] = NAMED[constraint].prox(own.mean(0)[None], 1.0)
     if single:
         return rows[0]
     return wrap_factor(rows, mode, source)

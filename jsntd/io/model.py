@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jsntd.admm.state import History, SplitHistory, Status
+from jsntd.constraints import NAMED
 from jsntd.extras import require
 from jsntd.fitting.result import Result
 from jsntd.fitting.saving import FORMAT_VERSION, OPTIONAL, VERSION_KEY
@@ -67,10 +68,46 @@ def _learned(arrays: Mapping[str, np.ndarray], matrices: list[np.ndarray]) -> di
     }
 
 
+def _asked(arrays: Mapping[str, np.ndarray], matrices: list[np.ndarray]) -> dict[str, Any]:
+    """The fields that format 3 added. Before it, every block was nonnegative."""
+    if arrays[VERSION_KEY] < 3:
+        return {}
+    names = (
+        *_field(arrays, "constraints", "U", len(matrices)).tolist(),
+        _field(arrays, "core_constraint", "U"),
+    )
+    for name in names:
+        if name not in NAMED and not name.startswith("custom:"):
+            raise ValueError(f"its constraint {name!r} is unknown")
+    masks = ((f"fixed_{mode}", matrix.shape) for mode, matrix in enumerate(matrices))
+    return {
+        "constraints": names[:-1],
+        "core_constraint": names[-1],
+        "fixed": tuple(
+            _field(arrays, key, "b", *shape) if key in arrays else None for key, shape in masks
+        ),
+        "core_fixed": _field(arrays, "core_fixed", "b"),
+    }
+
+
+def _core(arrays: Mapping[str, np.ndarray]) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The core or the weights, and the rank."""
+    kind = _field(arrays, "core_kind", "U") if arrays[VERSION_KEY] >= 3 else "full"
+    if kind == "diagonal":
+        weights = _field(arrays, "weights", "fiu", None)
+        return weights, weights.shape * max(2, len(_field(arrays, "constraints", "U", None)))
+    if kind != "full":
+        raise ValueError(f"its kind of core {kind!r} is unknown")
+    core = _field(arrays, "core", "fiu", *[None] * max(2, np.ndim(arrays.get("core", 0))))
+    return core, core.shape
+
+
 def _result(arrays: Mapping[str, np.ndarray]) -> Result:
-    order = max(2, np.ndim(arrays.get("core", 0)))
-    core = _field(arrays, "core", "fiu", *[None] * order)
-    matrices = [_field(arrays, f"factor_{k}", "fiu", None, r) for k, r in enumerate(core.shape)]
+    core, rank = _core(arrays)
+    order, matrices = (
+        len(rank),
+        [_field(arrays, f"factor_{k}", "fiu", None, r) for k, r in enumerate(rank)],
+    )
     if not all(block.size for block in (core, *matrices)):
         raise ValueError("its core or a factor is empty")
     dims = tuple(_field(arrays, "dims", "U", order).tolist()) if "dims" in arrays else None
@@ -88,7 +125,7 @@ def _result(arrays: Mapping[str, np.ndarray]) -> Result:
     kind = SplitHistory if "history_primal_residual" in arrays else History
     parameters = {k.removeprefix("noise_"): a for k, a in arrays.items() if k.startswith("noise_")}
     return Result(
-        core=core,
+        coefficients=core,
         matrices=tuple(matrices),
         status=Status[status.upper()],
         history=kind(*(_field(arrays, f"history_{n}", "fiu", steps) for n in kind._fields)),
@@ -101,6 +138,7 @@ def _result(arrays: Mapping[str, np.ndarray]) -> Result:
         from_xarray=_field(arrays, "from_xarray", "b") and _has_xarray(),
         **{name: _field(arrays, name, "f") for name in OPTIONAL if name in arrays},
         **_learned(arrays, matrices),
+        **_asked(arrays, matrices),
     )
 
 

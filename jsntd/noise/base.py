@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jsntd import xp
 from jsntd.noise.fit import Fit, Quadratic, Unlisted
 from jsntd.noise.newton import newton_prox, slope
 from jsntd.pytrees import bare_instance, pytree, traced
@@ -28,6 +28,7 @@ class Noise:
         kinked: whether the loss has no slope where x = y.
         sums_zeros: whether its sums over unlisted zeros have closed forms.
         events: whether those zeros leave all of the curvature on the listed entries.
+        least_squares: whether `quadratic` has the weight 1 and the data as its pull.
         keeps_total: whether a finished fit is scaled to the sum of the data.
     """
 
@@ -42,6 +43,7 @@ class Noise:
     kinked: ClassVar[bool] = False
     sums_zeros: ClassVar[bool] = False
     events: ClassVar[bool] = False
+    least_squares: ClassVar[bool] = False
     keeps_total: ClassVar[bool] = False
 
     def loss(self, x: Array, y: Array) -> Array:
@@ -88,7 +90,7 @@ class Noise:
 
     def estimated(self, fit: Fit) -> Array:
         """The value of `parameter` that the residuals suggest."""
-        return jnp.ones_like(fit.scale)
+        return xp.ones_like(fit.scale)
 
     def score(self, x: Array, y: Array) -> Array:
         """The loss of a held-out entry. It must not depend on a parameter that is estimated."""
@@ -108,7 +110,7 @@ class Noise:
 
     def nats(self, unit: Array) -> Array:
         """What turns `loss` on the data divided by `unit` into `loss` on the data."""
-        return jnp.ones_like(unit)
+        return xp.ones_like(unit)
 
     def information(self, fit: Fit, quadratic: Quadratic) -> Array:
         """Each entry's expected curvature in nats, from which `ADMM` sets its penalty."""
@@ -133,29 +135,29 @@ class Noise:
 
         def deviance(residual: Array) -> Array:
             up, down = (noise.loss(at + r, at) - noise.loss(at, at) for r in (residual, -residual))
-            return 2 * jnp.where(jnp.isfinite(up), up, down)
+            return 2 * xp.where(xp.isfinite(up), up, down)
 
-        size = jnp.sqrt(fit.mean_square) + (fit.mean_square == 0)
-        scale = size * fit.floored(jnp.sqrt(fit.squares / fit.size * fit.inflation) / size)
-        scale = jnp.where(fit.rough & ~fit.redescending, scale, fit.trimmed_scale())
+        size = xp.sqrt(fit.mean_square) + (fit.mean_square == 0)
+        scale = size * fit.floored(xp.sqrt(fit.squares / fit.size * fit.inflation) / size)
+        scale = xp.where(fit.rough & ~fit.redescending, scale, fit.trimmed_scale())
         rise = deviance(scale)
-        curvature = jnp.where(jnp.isfinite(rise) & (rise > 0), rise, 1) / scale**2
+        curvature = xp.where(xp.isfinite(rise) & (rise > 0), rise, 1) / scale**2
         curvature *= fit.cauchy_weights(scale)
-        terms = deviance(jnp.abs(fit.residual))
-        own = ~fit.rough & jnp.isfinite(terms) & (terms > 0)
-        dispersion = fit.total(jnp.where(own, terms, curvature * fit.residual**2)) / fit.size
-        dispersion = jnp.maximum(dispersion * fit.inflation, jnp.finfo(scale.dtype).eps)
+        terms = deviance(xp.abs(fit.residual))
+        own = ~fit.rough & xp.isfinite(terms) & (terms > 0)
+        dispersion = fit.total(xp.where(own, terms, curvature * fit.residual**2)) / fit.size
+        dispersion = xp.maximum(dispersion * fit.inflation, xp.finfo(scale.dtype).eps)
         # Twice the curvature: a one-sided loss overshoots at less.
         weight, pull, dual = noise.proximal_step(fit, fit.dual, 2 * curvature)
         loss = fit.total_loss(noise.loss)
         return Quadratic(
-            weight, pull, jnp.ones_like(scale), dispersion, scale, parameter, loss, dual
+            weight, pull, xp.ones_like(scale), dispersion, scale, parameter, loss, dual
         )
 
     def working(self, estimate: Array, value: Array) -> Self:
         """The model with its parameter at `value`, if that is estimated."""
         given = self.given
-        return self if given is None else self.at(jnp.where(estimate, value, given))
+        return self if given is None else self.at(xp.where(estimate, value, given))
 
     def proximal_step(
         self, fit: Fit, dual: Array | None, penalty: Array
@@ -170,11 +172,11 @@ class Noise:
             at = fit.raised(1e-6) if self.pole else fitted
             return penalty, penalty * fitted - slope(self.loss, at, y), None
         first = -slope(self.loss, fit.rate(False) if self.pole else fitted, y)
-        dual = jnp.where(fit.first, fit.capped(jnp.nan_to_num(first), penalty), dual)
+        dual = xp.where(fit.first, fit.capped(xp.nan_to_num(first), penalty), dual)
         curvature, penalty = penalty, penalty * fit.stiffness
         estimate = self.prox(fitted - dual / penalty, y, 1 / penalty)
-        dual = jnp.where(fit.rough, 0, fit.capped(dual + penalty * (estimate - fitted), curvature))
-        return penalty, jnp.where(fit.rough, penalty * y, penalty * estimate + dual), dual
+        dual = xp.where(fit.rough, 0, fit.capped(dual + penalty * (estimate - fitted), curvature))
+        return penalty, xp.where(fit.rough, penalty * y, penalty * estimate + dual), dual
 
 
 @pytree

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jsntd import xp
 from jsntd.noise.family import Family
 from jsntd.noise.fit import Fit
 from jsntd.noise.newton import newton_prox
@@ -29,18 +29,18 @@ class Bernoulli(Family):
     uneven = False
 
     def loss(self, x: Array, y: Array) -> Array:
-        chance = jnp.where(y > 0, x, 1 - x)
-        return jnp.where((x < 0) | (x > 1), jnp.inf, -jnp.log(chance))
+        chance = xp.where(y > 0, x, 1 - x)
+        return xp.where((x < 0) | (x > 1), xp.inf, -xp.log(chance))
 
     def prox(self, v: Array, y: Array, step: ArrayLike) -> Array:
         # The chance of what was seen is the positive root of c^2 - b c - step = 0, or 1.
-        b = jnp.where(y > 0, v, 1 - v)
-        half = (jnp.abs(b) + jnp.sqrt(b * b + 4 * step)) / 2
-        chance = jnp.minimum(jnp.where(b >= 0, half, step / half), 1)
-        return jnp.where(y > 0, chance, 1 - chance)
+        b = xp.where(y > 0, v, 1 - v)
+        half = (xp.abs(b) + xp.sqrt(b * b + 4 * step)) / 2
+        chance = xp.minimum(xp.where(b >= 0, half, step / half), 1)
+        return xp.where(y > 0, chance, 1 - chance)
 
     def sample(self, key: Array, x: Array) -> Array:
-        return jax.random.bernoulli(key, x).astype(jnp.result_type(x, 1.0))
+        return jax.random.bernoulli(key, x).astype(xp.result_type(x, 1.0))
 
     def variance(self, x: Array) -> Array:
         return x * (1 - x)
@@ -53,10 +53,10 @@ class Bernoulli(Family):
 
     def score(self, x: Array, y: Array) -> Array:
         beyond = (x - _CERTAIN).clip(0) / (1 - _CERTAIN)
-        return self.loss(x.clip(0, _CERTAIN), y) + (1 - y) * jnp.log1p(beyond)
+        return self.loss(x.clip(0, _CERTAIN), y) + (1 - y) * xp.log1p(beyond)
 
     def floored_variance(self, fit: Fit) -> Array:
-        return fit.raised(jnp.where(fit.rough, 3 * _DOUBT, _DOUBT)) * (
+        return fit.raised(xp.where(fit.rough, 3 * _DOUBT, _DOUBT)) * (
             (1 - fit.mean).clip(0, 1) + _DOUBT
         )
 
@@ -69,7 +69,7 @@ class Bernoulli(Family):
         width = 1 + low + _DOUBT
 
         def entropy(x: Array, y: Array) -> Array:
-            return -(y * jnp.log(x) + (1 - y) * jnp.log1p(-x))
+            return -(y * xp.log(x) + (1 - y) * xp.log1p(-x))
 
         return (
             width * newton_prox(entropy, (v + low) / width, (y + low) / width, step / width**2)

@@ -1,8 +1,10 @@
 """Likelihoods whose variance is a function of the mean, fitted by Fisher scoring."""
 
-import jax.numpy as jnp
+import math
+
 from jax import Array
 
+from jsntd import xp
 from jsntd.noise.base import Noise
 from jsntd.noise.fit import Fit, Quadratic
 
@@ -13,7 +15,7 @@ class Family(Noise):
     A multiplier would oscillate at low counts, and the expected curvature needs none.
     """
 
-    support = (0, jnp.inf)
+    support = (0, math.inf)
     multiplier = False
     uneven = True
 
@@ -41,8 +43,8 @@ class Family(Noise):
         noise, nats = self.working(fit.estimate, parameter), self.nats(fit.unit)
         weight, scale = 1 / noise.floored_variance(fit), fit.spread()
         pearson = fit.total(weight * fit.residual**2) / fit.size * fit.inflation
-        pearson = jnp.maximum(pearson, fit.floored(0 * pearson) ** 2)
-        dispersion = jnp.maximum(pearson * nats, self.least_dispersion(fit))
+        pearson = xp.maximum(pearson, fit.floored(0 * pearson) ** 2)
+        dispersion = xp.maximum(pearson * nats, self.least_dispersion(fit))
         loss = fit.total_loss(noise.loss) * nats
         return Quadratic(weight, weight * fit.y, nats, dispersion, scale, parameter, loss)
 

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from jsntd import xp
 
 _RATE_FLOOR = 0.1  # of the level, added to a rate: keeps 1 / rate finite
 _ROUGH_RATE_FLOOR = 0.3  # higher while the rates are rough, and may be negative
@@ -41,6 +42,7 @@ class Fit:
         residual: y - mean, times the root of that.
         total: sums its argument over the observed entries.
         size, squares: the number of observations and their squared residuals, zeros included.
+        plain_squares: the same sum without the precisions.
         inflation: a fit absorbs part of the noise, so its residuals understate it by this.
         level: the size of the data around each entry.
         magnitude: the size of a typical entry, zeros included.
@@ -51,7 +53,8 @@ class Fit:
         frozen: whether the step may depend on no sum over entries, as in `transform`.
         dual: the last step's multiplier; None asks for the loss's own slope instead.
         stiffness: how many times its curvature a multiplier's penalty has grown to.
-        rough, signed, redescending: the stage; see `admm.problem.Settings`.
+        rough, redescending: the stage; see `admm.problem.Settings`.
+        signed: whether the core may be negative, as in the start.
     """
 
     y: Array
@@ -61,6 +64,7 @@ class Fit:
     total: Callable[[Array], Array]
     size: Array
     squares: Array
+    plain_squares: Array
     inflation: Array
     unlisted: Unlisted | None
     level: Array
@@ -81,43 +85,43 @@ class Fit:
 
     def floored(self, scale: Array) -> Array:
         """Noise-free data would take a scale down to rounding error, and weights to infinity."""
-        return jnp.maximum(scale, jnp.finfo(scale.dtype).eps ** 0.6 * self.magnitude)
+        return xp.maximum(scale, xp.finfo(scale.dtype).eps ** 0.6 * self.magnitude)
 
     def spread(self) -> Array:
         """The standard deviation of the noise, were it the same everywhere."""
-        return self.floored(jnp.sqrt(self.squares / self.size * self.inflation))
+        return self.floored(xp.sqrt(self.squares / self.size * self.inflation))
 
     def trimmed_scale(self) -> Array:
         """The mean absolute residual, winsorised at a few times the last scale."""
-        total = self.total(jnp.minimum(jnp.abs(self.residual), _TRIM * self.scale))
-        scale = total / self.size / (1 - math.exp(-_TRIM)) * jnp.sqrt(self.inflation)
+        total = self.total(xp.minimum(xp.abs(self.residual), _TRIM * self.scale))
+        scale = total / self.size / (1 - math.exp(-_TRIM)) * xp.sqrt(self.inflation)
         return self.floored(_OUTLIER_ROOM * scale) / _OUTLIER_ROOM
 
     def cauchy_weights(self, scale: Array) -> Array:
         """If `redescending`, near 1 for residuals of that `scale` and near 0 for gross ones."""
-        return jnp.where(self.redescending, 1 / (1 + (self.residual / (_CAUCHY * scale)) ** 2), 1)
+        return xp.where(self.redescending, 1 / (1 + (self.residual / (_CAUCHY * scale)) ** 2), 1)
 
     def raised(self, share: float | Array) -> Array:
         """The fit raised by a share of the level, for losses that are infinite at zero."""
-        return jnp.maximum(self.mean, 0) + share * self.level
+        return xp.maximum(self.mean, 0) + share * self.level
 
     def rate(self, rough: Array | bool | None = None) -> Array:
         """The fit as the weights see it."""
         rough = self.rough if rough is None else rough
-        return self.raised(jnp.where(rough, _ROUGH_RATE_FLOOR, _RATE_FLOOR))
+        return self.raised(xp.where(rough, _ROUGH_RATE_FLOOR, _RATE_FLOOR))
 
     def capped(self, dual: Array, penalty: Array) -> Array:
         """A multiplier within twice the loss's slope, for a penalty near the loss's curvature.
 
         A larger one, from where the fit was before, would push on for many steps.
         """
-        cap = 2 * (penalty * jnp.abs(self.y - self.mean) + jnp.sqrt(penalty))
-        return jnp.clip(dual, -cap, cap)
+        cap = 2 * (penalty * xp.abs(self.y - self.mean) + xp.sqrt(penalty))
+        return xp.clip(dual, -cap, cap)
 
     def total_loss(self, loss: Callable[[Array, Array], Array]) -> Array:
         """A rough fit may leave the loss's domain, and any fit may touch its edge."""
         losses = loss(self.raised(1e-6), self.y)
-        return self.total(jnp.where(self.rough | jnp.isinf(losses), 0, losses) * self.precision)
+        return self.total(xp.where(self.rough | xp.isinf(losses), 0, losses) * self.precision)
 
 
 class Quadratic(NamedTuple):

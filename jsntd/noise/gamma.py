@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsntd import xp
 from jsntd.noise.base import check_scale
 from jsntd.noise.family import Family
 from jsntd.noise.fit import Fit
@@ -16,9 +16,7 @@ from jsntd.noise.registry import register_noise
 
 def _half_deviance(x: Array, y: Array) -> Array:
     excess = (y - x) / x
-    return jnp.where(
-        x <= 0, jnp.inf, excess - jnp.where(2 * y < x, jnp.log(y / x), jnp.log1p(excess))
-    )
+    return xp.where(x <= 0, xp.inf, excess - xp.where(2 * y < x, xp.log(y / x), xp.log1p(excess)))
 
 
 @register_noise
@@ -38,9 +36,9 @@ class Gamma(Family):
         return self.shape * _half_deviance(x, y)
 
     def sample(self, key: Array, x: Array) -> Array:
-        dtype = jnp.result_type(x, 1.0)
+        dtype = xp.result_type(x, 1.0)
         drawn = x * jax.random.gamma(key, self.shape, x.shape, dtype) / self.shape
-        return jnp.maximum(drawn, jnp.finfo(dtype).tiny)
+        return xp.maximum(drawn, xp.finfo(dtype).tiny)
 
     def variance(self, x: Array) -> Array:
         return x**2 / self.shape
@@ -55,7 +53,7 @@ class Gamma(Family):
         return _half_deviance(x, y)
 
     def nats(self, unit: Array) -> Array:
-        return jnp.ones_like(unit)
+        return xp.ones_like(unit)
 
     def nats_per_score(self, unit: float) -> float:
         return float(self.shape)
@@ -68,6 +66,6 @@ class Gamma(Family):
         rate = fit.rate()
         squares = fit.total((fit.residual / rate) ** 2) * fit.inflation
         expected = fit.total((fit.mean / rate) ** 2)
-        return (expected / jnp.maximum(squares, jnp.finfo(rate.dtype).eps ** 1.2 * fit.size)).clip(
+        return (expected / xp.maximum(squares, xp.finfo(rate.dtype).eps ** 1.2 * fit.size)).clip(
             1e-3
         )

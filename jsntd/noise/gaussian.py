@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jsntd import xp
 from jsntd.noise.base import Noise, check_scale
 from jsntd.noise.fit import Fit, Quadratic, Unlisted, Zeros
 from jsntd.noise.registry import register_noise
@@ -22,7 +22,7 @@ class Gaussian(Noise):
 
     parameter = "sigma"
     pole = multiplier = False
-    rescales = sums_zeros = uneven = True
+    least_squares = rescales = sums_zeros = uneven = True
 
     def __post_init__(self) -> None:
         check_scale("sigma", self.sigma)
@@ -34,7 +34,7 @@ class Gaussian(Noise):
         return v + (y - v) * (step / (step + self.sigma**2))
 
     def sample(self, key: Array, x: Array) -> Array:
-        return x + self.sigma * jax.random.normal(key, x.shape, jnp.result_type(x, 1.0))
+        return x + self.sigma * jax.random.normal(key, x.shape, xp.result_type(x, 1.0))
 
     def variance(self, x: Array) -> Array:
         return 0 * x + self.sigma**2
@@ -54,8 +54,8 @@ class Gaussian(Noise):
     def quadratic(self, fit: Fit) -> Quadratic:
         """The loss itself: at its own curvature the prox and the multiplier's update cancel."""
         scale = fit.spread()
-        sigma, one = self.working(fit.estimate, scale).sigma, jnp.ones_like(scale)
+        sigma, one = self.working(fit.estimate, scale).sigma, xp.ones_like(scale)
         zeros = None if fit.unlisted is None else Zeros(fit.unlisted.share, 0 * one)
-        loss = fit.squares / (2 * sigma**2) + fit.size * (jnp.log(sigma) + jnp.log(fit.unit))
+        loss = fit.squares / (2 * sigma**2) + fit.size * (xp.log(sigma) + xp.log(fit.unit))
         dispersion = (scale / sigma) ** 2
         return Quadratic(one, fit.y, 1 / sigma**2, dispersion, scale, scale, loss, zeros=zeros)

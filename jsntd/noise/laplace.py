@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jsntd import xp
 from jsntd.noise.base import Noise, check_scale
 from jsntd.noise.fit import Fit, Quadratic
 from jsntd.noise.registry import register_noise
@@ -31,14 +31,14 @@ class Laplace(Noise):
         check_scale("scale", self.scale)
 
     def loss(self, x: Array, y: Array) -> Array:
-        return jnp.abs(x - y) / self.scale
+        return xp.abs(x - y) / self.scale
 
     def prox(self, v: Array, y: Array, step: ArrayLike) -> Array:
         reach = step / self.scale
-        return v + jnp.clip(y - v, -reach, reach)
+        return v + xp.clip(y - v, -reach, reach)
 
     def sample(self, key: Array, x: Array) -> Array:
-        return x + self.scale * jax.random.laplace(key, x.shape, jnp.result_type(x, 1.0))
+        return x + self.scale * jax.random.laplace(key, x.shape, xp.result_type(x, 1.0))
 
     def variance(self, x: Array) -> Array:
         return 0 * x + 2 * self.scale**2
@@ -47,7 +47,7 @@ class Laplace(Noise):
         return self.at(self.scale / unit)
 
     def score(self, x: Array, y: Array) -> Array:
-        return jnp.abs(x - y)
+        return xp.abs(x - y)
 
     def weigh(self, root: Array) -> Array:
         return root
@@ -63,14 +63,14 @@ class Laplace(Noise):
 
         The step is taken at the estimated scale, and the gain converts to the stated one.
         """
-        sizes, scale = jnp.abs(fit.residual), fit.trimmed_scale()
+        sizes, scale = xp.abs(fit.residual), fit.trimmed_scale()
         stated = self.working(fit.estimate, scale).scale
-        scale = jnp.where(fit.frozen, stated, scale)
+        scale = xp.where(fit.frozen, stated, scale)
         # Plain least squares overfits unless it is shrunk for the whole of its residuals.
-        plain = jnp.where(fit.signed & ~fit.redescending, fit.spread() ** -2, 0.5 / scale**2)
+        plain = xp.where(fit.signed & ~fit.redescending, fit.spread() ** -2, 0.5 / scale**2)
         plain *= fit.cauchy_weights(scale)
-        majorant = 1 / (scale * jnp.maximum(sizes, _ROUNDED * scale))
-        weight = jnp.where(fit.rough, plain, _EAGER * majorant)
-        pull = weight * fit.mean + jnp.where(fit.rough, plain, majorant) * (fit.y - fit.mean)
-        loss = fit.total(sizes) / stated + fit.size * (jnp.log(stated) + jnp.log(fit.unit))
+        majorant = 1 / (scale * xp.maximum(sizes, _ROUNDED * scale))
+        weight = xp.where(fit.rough, plain, _EAGER * majorant)
+        pull = weight * fit.mean + xp.where(fit.rough, plain, majorant) * (fit.y - fit.mean)
+        loss = fit.total(sizes) / stated + fit.size * (xp.log(stated) + xp.log(fit.unit))
         return Quadratic(weight, pull, scale / stated, scale / stated, scale, scale, loss)

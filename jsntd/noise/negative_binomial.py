@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jsntd import xp
 from jsntd.noise.base import check_scale
 from jsntd.noise.family import Family
 from jsntd.noise.fit import Fit
@@ -34,13 +34,13 @@ class NegativeBinomial(Family):
     def loss(self, x: Array, y: Array) -> Array:
         """Half the deviance."""
         counted = y > 0
-        ratio = jnp.where(counted, x, 1) / jnp.where(counted, y, 1)
-        deviance = (y + self.size) * jnp.log1p((x - y) / (y + self.size)) - y * jnp.log(ratio)
-        return jnp.where(x < 0, jnp.inf, deviance)
+        ratio = xp.where(counted, x, 1) / xp.where(counted, y, 1)
+        deviance = (y + self.size) * xp.log1p((x - y) / (y + self.size)) - y * xp.log(ratio)
+        return xp.where(x < 0, xp.inf, deviance)
 
     def sample(self, key: Array, x: Array) -> Array:
         first, second = jax.random.split(key)
-        dtype = jnp.result_type(x, 1.0)
+        dtype = xp.result_type(x, 1.0)
         rate = x * jax.random.gamma(first, self.size, x.shape, dtype) / self.size
         return jax.random.poisson(second, rate).astype(dtype)
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jsntd import xp
 from jsntd.noise.family import Family
 from jsntd.noise.fit import Fit, Quadratic, Unlisted, Zeros
 from jsntd.noise.registry import register_noise
@@ -26,17 +26,17 @@ class Poisson(Family):
     def loss(self, x: Array, y: Array) -> Array:
         """Half the deviance, x - y - y log(x / y), which keeps its digits at large counts."""
         counted = y > 0
-        ratio = jnp.where(counted, x, 1) / jnp.where(counted, y, 1)
-        return jnp.where(x < 0, jnp.inf, x - y - y * jnp.log(ratio))
+        ratio = xp.where(counted, x, 1) / xp.where(counted, y, 1)
+        return xp.where(x < 0, xp.inf, x - y - y * xp.log(ratio))
 
     def prox(self, v: Array, y: Array, step: ArrayLike) -> Array:
         # The positive root of x^2 - b x - step y = 0. For b < 0 the textbook form cancels.
         b = v - step
-        half = (jnp.abs(b) + jnp.sqrt(b * b + 4 * step * y)) / 2
-        return jnp.where(b >= 0, half, step * y / jnp.where(half > 0, half, 1))
+        half = (xp.abs(b) + xp.sqrt(b * b + 4 * step * y)) / 2
+        return xp.where(b >= 0, half, step * y / xp.where(half > 0, half, 1))
 
     def sample(self, key: Array, x: Array) -> Array:
-        return jax.random.poisson(key, x).astype(jnp.result_type(x, 1.0))
+        return jax.random.poisson(key, x).astype(xp.result_type(x, 1.0))
 
     def variance(self, x: Array) -> Array:
         return x
@@ -57,7 +57,7 @@ class Poisson(Family):
         """Among unlisted zeros the events carry all of it, and a listed zero counts as one."""
         if fit.unlisted is None:
             return super().information(fit, quadratic)
-        return jnp.maximum(fit.y * fit.unit, fit.quantum) / fit.rate() ** 2
+        return xp.maximum(fit.y * fit.unit, fit.quantum) / fit.rate() ** 2
 
     def floored_prox(self, fit: Fit, v: Array, y: Array, step: Array) -> Array:
         """Unlisted zeros cannot be raised, so among them only the rate is."""
@@ -78,9 +78,9 @@ class Poisson(Family):
         which for rare events is far above the Fisher information.
         """
         y, rate, rough, scale = fit.y, fit.raised(_EVENT_RATE_FLOOR), fit.rough, fit.spread()
-        weight = jnp.where(rough, 1, _EVENT_DAMPING * y / rate**2)
-        pull = jnp.where(rough, y, weight * fit.mean + y / rate - 1)
-        gain = jnp.where(rough, fit.quantum / scale**2, fit.unit)
-        zeros = Zeros(jnp.where(rough, unlisted.share, 0), jnp.where(rough, 0, -unlisted.share))
+        weight = xp.where(rough, 1, _EVENT_DAMPING * y / rate**2)
+        pull = xp.where(rough, y, weight * fit.mean + y / rate - 1)
+        gain = xp.where(rough, fit.quantum / scale**2, fit.unit)
+        zeros = Zeros(xp.where(rough, unlisted.share, 0), xp.where(rough, 0, -unlisted.share))
         loss = (fit.total_loss(self.loss) + unlisted.total) * fit.unit
         return Quadratic(weight, pull, gain, fit.quantum, scale, scale, loss, zeros=zeros)

@@ -32,15 +32,15 @@ def _draw_factor(axes: Any, matrix: np.ndarray, errors: np.ndarray | None) -> No
     reach = 0 * matrix if errors is None else _ERROR_BAR * errors
     # An error bar may take as much room again as the tallest bar, and is cut off there.
     unit = np.where(peaks > 0, np.minimum((np.abs(matrix) + reach).max(0), 2 * peaks), 1)
-    scaled = matrix / unit
-    tops = np.maximum.reduceat((matrix + reach) / unit, edges[:-1]).clip(0, 1).T
-    bottoms = np.maximum.reduceat((matrix - reach) / unit, edges[:-1]).clip(0).T
+    scaled, floor = matrix / unit, -1 * (matrix < 0).any()
+    tops = np.maximum.reduceat((matrix + reach) / unit, edges[:-1]).clip(floor, 1).T
+    bottoms = np.maximum.reduceat((matrix - reach) / unit, edges[:-1]).clip(floor).T
     # A bar that stands for several entries shows their extremes, so that no spike is lost.
     highs = np.maximum.reduceat(scaled, edges[:-1]).clip(0).T
     lows = np.minimum.reduceat(scaled, edges[:-1]).clip(None, 0).T
     x = np.repeat(edges - 0.5, 2)[1:-1]
     for row, (high, low) in enumerate(zip(np.repeat(highs, 2, 1), np.repeat(lows, 2, 1))):
-        size = _BAR / (tops[row].max() - low.min() or 1)
+        size = _BAR / (max(tops[row].max(), 0) - low.min() or 1)
         base = row + 0.3 + size * low.min()
         colour = cv.INK if errors is None else cv.BAND
         axes.fill_between(x, base - size * high, base - size * low, color=colour, linewidth=0.4)
@@ -83,12 +83,25 @@ def factors(
     return cv.whole(figure)
 
 
+def _draw_weights(axes: Any, weights: np.ndarray) -> None:
+    axes.bar(range(len(weights)), weights, color=cv.INK)
+    axes.scatter(np.flatnonzero(weights == 0), weights[weights == 0], color=cv.ZERO, clip_on=False)
+    axes.set_xticks(cv.spaced(len(weights), 20))
+    axes.set_xlabel("component", fontsize=9)
+    axes.tick_params(labelsize=8)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_title("weights", loc="left", fontsize=11)
+
+
 def core(result: Result, *, figure: Any = None) -> "Figure":
     """The core, with the first mode's components as rows and its slices side by side.
 
-    Exact zeros are marked in orange.
+    A CP model's is a bar for each weight. Exact zeros are marked in orange.
     """
     figure, rank = cv.canvas(figure, CORE_HEIGHT), result.rank
+    if result.is_cp:
+        _draw_weights(figure.subplots(), result.weights)
+        return cv.whole(figure)
     axes, unfolded = figure.subplots(), result.core.reshape(rank[0], -1, order="F")
     top, signed = float(np.abs(unfolded).max()) or 1.0, bool((unfolded < 0).any())
     colours = cv.matplotlib().colormaps["RdBu" if signed else "Blues"].with_extremes(bad="white")

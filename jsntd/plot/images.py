@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jsntd.cores import multiply_out
 from jsntd.data.entries import Entries, check_indices
 from jsntd.data.inputs import as_labelled, checked_mask
 from jsntd.data.labelled import check_same_labels
 from jsntd.fitting.result import Result
 from jsntd.io.labels import mode_names
 from jsntd.plot import canvas as cv
-from jsntd.tensor import multiply_out
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,7 +84,8 @@ def _restored(result: Result, plane: list[int], others: list[int], place: np.nda
     for mode in plane:
         edges = cv.bin_edges(result.shape[mode], _PIXELS)
         rows.append(np.add.reduceat(result.matrices[mode], edges[:-1]) / np.diff(edges)[:, None])
-    return multiply_out(result.core.transpose(*others, *plane), rows)[(0,) * len(others)]
+    core = result.weights if result.is_cp else result.core.transpose(*others, *plane)
+    return multiply_out(core, rows)[(0,) * len(others)]
 
 
 def slices(

@@ -1,6 +1,6 @@
 """The prior on the rows of the factors: a mean, a spread, and a likeness of neighbouring rows.
 
-In the tensor's singular basis each column is a first-order autoregression about its own mean,
+In a suitable basis each column is a first-order autoregression about its own mean,
 with its own variance and correlation, all learned by EM. Without correlation, rows are shrunk
 towards the mean row. With it, they are shrunk towards their neighbours.
 Arrays hold one padded matrix per mode (see `tensor.stack`).
@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jsntd import xp
 from jsntd.priors.slices import Slices
-from jsntd.tensor import divide, einsum, root, sandwich
+from jsntd.tensor import divide, einsum, root
 
 NEVER, IF_EVIDENT, ALWAYS = range(3)  # whether a mode's rows are taken to be in order
 _MOST_VARIANCE = 10.0  # times that of the point values
@@ -37,25 +38,34 @@ class RowPrior(NamedTuple):
     correlation: Array
     smoothness: Array
 
-    def on_rows(self, slices: Slices, mode: int, length: int, rank: int) -> tuple[Array, Array]:
-        """What the prior adds to one factor's normal equations: (r, r, n) and (r, n)."""
-        ridge, inner = (m[mode, :rank, :rank, None] for m in (self.ridge, self.inner))
-        links = _linked(slices).sum(0, dtype=ridge.dtype) - 1
-        sizes = slices.sizes[None, mode, :length]
-        matrices = (ridge + inner * links[None, None, mode, :length]) / sizes[None] ** 2
-        return matrices, self.pull[mode, :length, :rank].T / sizes
+    def on_rows(
+        self, slices: Slices, mode: int, length: int, rank: int
+    ) -> tuple[list[tuple[Array, Array]], Array]:
+        """What it adds to a factor's equations: matrices with their multiples, and (r, n)."""
+        ridge, inner = (m[mode, :rank, :rank] for m in (self.ridge, self.inner))
+        links = _linked(slices).sum(0, dtype=ridge.dtype)[mode, :length] - 1
+        sizes = slices.sizes[mode, :length]
+        terms = [(ridge, 1 / sizes**2), (inner, links / sizes**2)]
+        return terms, self.pull[mode, :length, :rank].T / sizes[None]
+
+    def rescaled(self, sizes: Array) -> "RowPrior":
+        """The same prior for columns that are divided by `sizes`."""
+        both = sizes[:, None] * sizes[:, :, None]
+        return self._replace(
+            ridge=self.ridge * both, inner=self.inner * both, pull=self.pull * sizes[:, None]
+        )
 
     def rebased(self, inverse: Array) -> "RowPrior":
         """The same prior for factors that are multiplied by the inverse of `inverse`."""
-        both = einsum("kai,pkij,kbj->pkab", inverse, jnp.stack([self.ridge, self.inner]), inverse)
-        pull = einsum("kni,kai->kna", self.pull, inverse)
+        both = einsum("kai,pkij,kbj->pkab", inverse, xp.stack([self.ridge, self.inner]), inverse)
+        pull = einsum("kni,kia->kna", self.pull, xp.apart(inverse.swapaxes(1, 2)))
         return self._replace(ridge=both[0], inner=both[1], pull=pull)
 
 
 def flat_rows(stacked: Array) -> RowPrior:
     """No prior, for these stacked factors."""
     order, _, rank = stacked.shape
-    zero = jnp.zeros((order, rank, rank), stacked.dtype)
+    zero = xp.zeros((order, rank, rank), stacked.dtype)
     return RowPrior(zero, zero, 0 * stacked, zero[:, 0] + 1, zero[:, 0], zero[:, 0, 0])
 
 
@@ -75,7 +85,6 @@ def _in_order(correlation: Array, reliability: Array, pairs: Array) -> Array:
 def update_rows(
     old: RowPrior,
     white: Array,
-    inverse: Array,
     precision: Array,
     weights: Array,
     slices: Slices,
@@ -85,8 +94,10 @@ def update_rows(
 ) -> tuple[RowPrior, Array]:
     """One EM step. Returns also (modes, r): the variance of a row of weight 1, at temperature 1.
 
+    All of it is in the basis of `white`.
+
     Args:
-        white: the stacked factors in the singular basis, which `inverse` leads to.
+        white: the stacked factors, in a basis whose columns have a second moment of 1.
         precision: (modes, r): what the data say of each component in a row of weight 1.
         weights: (modes, longest): each row's; a row of weight 0 takes no part.
         smooth: (modes,): `NEVER`, `IF_EVIDENT` or `ALWAYS`.
@@ -124,13 +135,13 @@ def update_rows(
     rho = jnp.where(ordered[:, None], (lag / variance).clip(0, _MOST_CORRELATION), 0)
 
     stiffness = jnp.where(precision > 0, temperature / variance / (1 - rho**2), 0)
-    links = linked.sum(0) - 1
-    pull = mean[:, None] * (1 + rho[:, None] ** 2 * links) + rho[:, None] * beside.sum(0)
-    back = inverse.swapaxes(1, 2)
+    links = linked[0] + linked[1] - 1
+    pull = mean[:, None] * (1 + rho[:, None] ** 2 * links) + rho[:, None] * (beside[0] + beside[1])
+    eye = jnp.eye(white.shape[2], dtype=dtype)[None]
     new = RowPrior(
-        ridge=sandwich(back, stiffness),
-        inner=sandwich(back, stiffness * rho**2),
-        pull=einsum("knj,kja->kna", stiffness[:, None] * pull, inverse),
+        ridge=eye * stiffness[:, None],
+        inner=eye * (stiffness * rho**2)[:, None],
+        pull=stiffness[:, None] * pull,
         variance=variance / second,
         correlation=rho,
         smoothness=divide(jnp.sum(rho * precision * point, 1), jnp.sum(precision * point, 1)),

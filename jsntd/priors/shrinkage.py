@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jsntd import xp
 from jsntd.priors.rows import RowPrior, flat_rows, update_rows
 from jsntd.priors.slices import Slices
 from jsntd.tensor import (
@@ -60,13 +61,18 @@ class Shrinkage(NamedTuple):
     freedom: Array
     effective_rank: Array
 
-    def correction(self, mode: int, rank: int, weights: Array) -> Array:
-        """(r, r, n): what the other blocks' variance adds to the equations of a factor's rows."""
-        return self.row_correction[mode, :rank, :rank, None] * weights[None, None]
-
     def summed_covariance(self, rows: Array) -> Array:
         """Each factor's summed row covariances: what its Gram matrix lacks of its second moment."""
         return rows[:, :, None] * self.covariance
+
+    def rescaled(self, sizes: Array) -> "Shrinkage":
+        """The same priors for columns that are divided by `sizes`."""
+        both = sizes[:, None] * sizes[:, :, None]
+        return self._replace(
+            covariance=self.covariance / both,
+            rows=self.rows.rescaled(sizes),
+            row_correction=self.row_correction * both,
+        )
 
     def rebased(self, change: Array, inverse: Array) -> "Shrinkage":
         """The same priors for factors multiplied by `change`, whose inverse is `inverse`."""
@@ -78,6 +84,25 @@ class Shrinkage(NamedTuple):
             self.freedom,
             self.effective_rank,
         )
+
+
+class Evidence(NamedTuple):
+    """What the priors are learned from, beside the blocks.
+
+    Attributes:
+        row_weights: the relative weight of each factor's rows, stacked.
+        information: the weighted sum of squares of the fit.
+        smooth: for each mode, whether its rows are in order; see `rows`.
+        lengths: (modes, 1): the number of rows that are fitted.
+    """
+
+    row_weights: Array
+    information: Array
+    slices: Slices
+    temperature: Array
+    smooth: Array
+    lengths: Array
+    free_core: bool
 
 
 class CoreModel(NamedTuple):
@@ -123,9 +148,9 @@ class CoreModel(NamedTuple):
 
 def no_shrinkage(core: Array, factors: Factors) -> Shrinkage:
     """Flat priors and no uncertainty."""
-    order, size = core.ndim, max(core.shape)
-    zero = jnp.zeros((order, size, size), core.dtype)
-    variance = jnp.full((order, size), _FLAT ** (1 / order), core.dtype)
+    order, size = len(factors), max(core.shape)
+    zero = xp.zeros((order, size, size), core.dtype)
+    variance = xp.full((order, size), _FLAT ** (1 / order), core.dtype)
     return Shrinkage(zero, flat_rows(stack(factors)), zero, variance, zero[0, 0, 0], zero[:, 0, 0])
 
 
@@ -185,25 +210,10 @@ def _separable_variance(second: Array, variance: Factors, live: Array) -> Factor
 
 
 def update_shrinkage(
-    old: Shrinkage,
-    core: Array,
-    factors: Factors,
-    row_weights: Array,
-    information: Array,
-    slices: Slices,
-    *,
-    temperature: Array,
-    smooth: Array,
-    lengths: Array,
-    free_core: bool,
+    old: Shrinkage, core: Array, factors: Factors, evidence: Evidence
 ) -> tuple[Shrinkage, CoreModel]:
-    """One EM step on the priors. Columns that are all zero take no part.
-
-    Args:
-        row_weights: the relative weight of each factor's rows, stacked.
-        information: the weighted sum of squares of the fit.
-        lengths: (modes, 1): the number of rows that are fitted.
-    """
+    """One EM step on the priors. Columns that are all zero take no part."""
+    row_weights, information, slices, temperature, smooth, lengths, free_core = evidence
     rank, order, info = core.shape, core.ndim, jnp.finfo(core.dtype)
     stacked = stack(factors)
     grams = einsum("kia,kib->kab", stacked * row_weights[:, :, None], stacked)
@@ -245,7 +255,6 @@ def update_shrinkage(
     row_prior, row_variance = update_rows(
         old.rows,
         einsum("kib,kjb->kij", stacked, inverse),
-        inverse,
         precision,
         row_weights,
         slices,
@@ -260,7 +269,7 @@ def update_shrinkage(
         freedom += jnp.sum(jnp.where(used, divide(gain * share, gain * share + ridge), 0))
     new = Shrinkage(
         covariance=sandwich(basis, row_variance),
-        rows=row_prior,
+        rows=row_prior.rebased(inverse.swapaxes(1, 2)),
         row_correction=sandwich(
             inverse.swapaxes(1, 2), correction_gain * (excess - odds * point).clip(0)
         ),

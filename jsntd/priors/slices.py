@@ -6,8 +6,9 @@ slices' values or, for the baseline, their sum.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from jsntd import xp
 
 _ORDINARY = 1 / 15, 4.0  # sparse factors alone make slices differ this much from a typical one
 
@@ -44,16 +45,24 @@ class Slices(NamedTuple):
 
     def precision(self, uneven: Array) -> Array:
         """Each slice's relative precision, if the noise is taken to be `uneven`."""
-        return jnp.where(uneven, 1 / self.variances, 1)
+        return xp.where(uneven, 1 / self.variances, 1)
 
 
 def even_slices(level: Array, magnitude: Array, lengths: Array, longest: int) -> Slices:
     """Slices that are all alike."""
-    ones, own = jnp.ones((len(lengths), longest), level.dtype), jnp.arange(longest, dtype=jnp.int32)
-    steps = jnp.array([-1, 1], jnp.int32)[:, None, None]
+    ones, own = xp.ones((len(lengths), longest), level.dtype), xp.arange(longest, dtype=xp.int32)
+    steps = xp.array([-1, 1], xp.int32)[:, None, None]
     beside = own[None, None] + steps
-    neighbours = jnp.where(beside < lengths[None, :, None], beside.clip(0), own[None, None])
-    carrier = jnp.zeros((len(lengths), 1), bool)
+    neighbours = xp.where(beside < lengths[None, :, None], beside.clip(0), own[None, None])
+    carrier = xp.zeros((len(lengths), 1), bool)
     return Slices(
-        level, magnitude, ones, ones, ones.at[0].set(level), ones, 0 * ones, carrier, neighbours
+        level,
+        magnitude,
+        ones,
+        ones,
+        xp.updated(ones, 0, level),
+        ones,
+        0 * ones,
+        carrier,
+        neighbours,
     )

@@ -25,9 +25,14 @@ class Room(NamedTuple):
     effort: Effort = "optimised"
 
 
-def step_work(shape: tuple[int, ...], rank: tuple[int, ...], listed: int | None = None) -> float:
+def step_work(
+    shape: tuple[int, ...], rank: tuple[int, ...], listed: int | None = None, diagonal: bool = False
+) -> float:
     """Roughly what one step costs. Matrix products run some ten times as fast as the rest."""
-    core, rows = math.prod(rank), sum(n * r**3 for n, r in zip(shape, rank))
+    core, rows = (
+        rank[0] if diagonal else math.prod(rank),
+        sum(n * r**3 for n, r in zip(shape, rank)),
+    )
     if listed is None:
         stored = math.prod(shape) * (20 + sum(r * r for r in rank) / 20)
     else:
@@ -35,23 +40,41 @@ def step_work(shape: tuple[int, ...], rank: tuple[int, ...], listed: int | None 
     return stored + 2 * rows + (30 + 2 ** len(rank)) * core * (5 + sum(rank) / 10)
 
 
+def is_large(
+    shape: tuple[int, ...], rank: tuple[int, ...], listed: int | None, diagonal: bool
+) -> bool:
+    """Whether a fit takes long enough to repay a program for its own size and kind of data."""
+    return step_work(shape, rank, listed, diagonal) > _QUICK
+
+
 def _up(size: int, grain: int) -> int:
     return -(-size // grain) * grain
 
 
-def room_for(shape: tuple[int, ...], rank: tuple[int, ...], listed: int | None, fits: int) -> Room:
+def room_for(
+    shape: tuple[int, ...],
+    rank: tuple[int, ...],
+    listed: int | None,
+    fits: int,
+    diagonal: bool = False,
+) -> Room:
     """The coarsest padding that so many `fits` can afford."""
     fits *= 1 if listed is None else _GATHERED
+
+    def padded(lengths: tuple[int, ...], grain: int) -> tuple[Room, float]:
+        most = [math.inf] * len(rank) if diagonal else map(max, rank, lengths)
+        ranks = tuple(int(min(_up(r, grain), top)) for r, top in zip(rank, most))
+        work = fits * step_work(lengths, ranks, listed, diagonal)
+        return Room(lengths, ranks, "quick" if work <= _QUICK else "optimised"), work
+
     octaves = [2 ** (n - 1).bit_length() for n in shape]
     finer = tuple(_up(n, max(octave // 8, min(octave, 4))) for n, octave in zip(shape, octaves))
     coarse = tuple(max(octave, _LEAST_LENGTH) for octave in octaves)
-    even = tuple(min(_up(r, 4), max(r, n)) for r, n in zip(rank, finer))
-    for lengths in (coarse, finer):
-        common = tuple(min(_up(r, _COMMON_RANK), max(r, n)) for r, n in zip(rank, lengths))
-        if fits * step_work(lengths, common, listed) <= _QUICK:
-            return Room(lengths, common, "quick")
-    if fits * (work := step_work(finer, even, listed)) <= _SHARED:
-        return Room(finer, even, "quick" if fits * work <= _QUICK else "optimised")
+    choices = (coarse, _COMMON_RANK, _QUICK), (finer, _COMMON_RANK, _QUICK), (finer, 4, _SHARED)
+    for lengths, grain, most in choices:
+        room, work = padded(lengths, grain)
+        if work <= most:
+            return room
     return Room(shape, rank)
 
 

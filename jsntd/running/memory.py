@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 
 from jsntd.limits import memory_cap
+from jsntd.tensor import two_groups
 
 _VARIABLE = "JSNTD_MAX_MEMORY"
 # Copies at a fit's peak, as measured: of a list's values, the core, and a factor's row systems.
@@ -76,15 +77,23 @@ def check_fit(
     itemsize: int,
     limit: float,
     shards: int = 1,
+    diagonal: bool = False,
+    shared: bool = False,
 ) -> float:
     """The bytes that one fit needs on each device, if that is within `limit`.
 
     Args:
         listed: the number of entries of coordinate data, or None for a dense tensor.
         copies: of a dense tensor.
+        diagonal, shared: whether the core is diagonal, and whether rows share a Gram matrix.
     """
-    blocks = (_CORE_COPIES + 2 ** (len(rank) + 1)) * math.prod(rank)
-    blocks += _GRAM_COPIES * max(n * r * (r + 1) for n, r in zip(shape, rank))
+    blocks = 0 if diagonal else (_CORE_COPIES + 2 ** (len(rank) + 1)) * math.prod(rank)
+    blocks += _GRAM_COPIES * max(
+        n * r * (len(rank) if shared else r + 1) for n, r in zip(shape, rank)
+    )
+    if diagonal and listed is None:  # the Khatri-Rao products, and the tensor times them
+        split, columns = two_groups(shape), rank[0] * (1 if shared else rank[0] / 2)
+        blocks += round(2 * columns * (math.prod(shape[:split]) + math.prod(shape[split:])))
     job = f"the core and factors of rank {rank}"
     refuse_above(limit, blocks * itemsize, job, "use a lower rank")
     if listed is None:

@@ -15,7 +15,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jsntd.admm.default import Inner
+from jsntd.admm.feasible import Inner
 from jsntd.data.dense import Dense
 from jsntd.data.listed import Listed, padded_length
 from jsntd.data.observations import Observations

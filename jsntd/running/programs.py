@@ -3,7 +3,6 @@
 Each holds many memory mappings, and Linux aborts a process that has 65,530.
 """
 
-import contextlib
 import functools
 import threading
 from collections import OrderedDict
@@ -89,15 +88,21 @@ def note_shape(problem: object) -> None:
         _shapes.add(key)
 
 
+def _accepts(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @functools.cache
 def _compiler_options(effort: Effort) -> dict[str, Any]:
     """Those of the CPU compiler's options for that effort that this version of it has."""
-    known: dict[str, Any] = {}
-    for name, value in _CPU_OPTIONS[effort].items() if jax.default_backend() == "cpu" else ():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x).lower(np.int32(0)).compile({name: value})
-            known[name] = value
-    return known
+    wanted = _CPU_OPTIONS[effort] if jax.default_backend() == "cpu" else {}
+    if not wanted or _accepts(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if _accepts({name: value})}
 
 
 @dataclass(frozen=True)

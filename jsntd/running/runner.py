@@ -3,6 +3,7 @@
 Between compiled blocks of iterations it reports progress and lets Ctrl-C through.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jsntd import xp
 from jsntd.admm.problem import Problem, Settings
 from jsntd.admm.state import State
 from jsntd.pytrees import Tree
@@ -29,12 +31,29 @@ class _Block(NamedTuple):
 
 _CPU_BLOCK = _Block(1e7, 50)  # about a tenth of a second
 _ACCELERATOR_BLOCK = _Block(1e10, 1000)  # each look leaves the device idle, so few stages need two
+_SHARED_GAIN = 8  # times as fast is a step whose rows share their Gram matrix
 
 
 def block_steps(entries: int, backend: str) -> int:
     """How many steps to take in one compiled block."""
     block = _CPU_BLOCK if backend == "cpu" else _ACCELERATOR_BLOCK
     return int(np.clip(block.work // entries, 1, block.steps))
+
+
+def _in_numpy(function: Callable[..., Found], arguments: tuple[object, ...]) -> Found:
+    """The function's results in the dtypes that JAX would give them; NumPy's are often wider."""
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves = [np.asarray(leaf) for leaf in leaves]
+    real = min((a.dtype for a in leaves if a.dtype.kind == "f"), key=lambda dtype: dtype.itemsize)
+
+    def narrowed(leaf: object) -> np.ndarray:
+        found = np.asarray(leaf)
+        return found.astype(
+            {"f": real, "i": np.int32}.get(found.dtype.kind, found.dtype), copy=False
+        )
+
+    with xp.on_host():
+        return jax.tree.map(narrowed, function(*jax.tree.unflatten(structure, leaves)))
 
 
 @dataclass
@@ -44,12 +63,14 @@ class HostRunner(Runner):
     Attributes:
         last: the latest state and its settings, from which an interrupted fit is finished.
         effort: that with which to compile.
+        on_host: whether to compile only the step, and run the rest in NumPy.
     """
 
     trials: int | None = None
     report: Report | None = None
     last: tuple[State, Settings] | None = None
     effort: Effort = "optimised"
+    on_host: bool = False
 
     def recipe(self, function: Callable[..., object]) -> Recipe:
         """How one trial's `function` is to be compiled."""
@@ -60,11 +81,15 @@ class HostRunner(Runner):
             self.report("compiling", 0)
 
     def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
+        if self.on_host and function is not run_block:
+            # NumPy refuses a singular or non-finite matrix, where JAX gives NaN and goes on.
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return _in_numpy(function, arguments)
         return self.recipe(function).program(arguments, self._compiling).ready()(*arguments)
 
     def rehearse(self, stages: Callable[["HostRunner"], object]) -> None:
         """Go through `stages` on zeros, so that all of their programs compile side by side."""
-        if not jit_is_off():
+        if not (self.on_host or jit_is_off()):
             stages(_Rehearsal(self.trials, self.report, effort=self.effort))
 
     def place(self, data: Tree) -> Tree:
@@ -98,7 +123,8 @@ class HostRunner(Runner):
         return state
 
     def stage(self, name: str, problem: Problem, state: State, offer: bool = True) -> State:
-        steps = np.int32(block_steps(problem.data.values.size, jax.default_backend()))
+        entries = problem.data.values.size // (_SHARED_GAIN if problem.shares_gram else 1)
+        steps = np.int32(block_steps(entries, jax.default_backend()))
         fresh, more, done = True, True, 0
         if self.report is not None:
             self.report(name, 0)

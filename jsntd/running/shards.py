@@ -105,10 +105,12 @@ def own_part(
     if (failed := from_every_process(mesh, [False])).any():
         raise ValueError(f"process {failed.argmax()} refused its part of the data; see its error")
     sums = [own.count, own.total, own.size, own.squares]
-    parts = from_every_process(mesh, np.concatenate([sums, [own.least], *own.seen]))
+    parts = from_every_process(mesh, np.concatenate([sums, [own.least, own.gaps], *own.seen]))
     count, total, size, squares = parts[:, :4].sum(0)
-    seen = np.split(parts[:, 5:].any(0), np.cumsum(readings.shape[:-1]))
+    seen = np.split(parts[:, 6:].any(0), np.cumsum(readings.shape[:-1]))
     changes = from_every_process(mesh, own.changes.ravel()).sum(0).reshape(own.changes.shape)
     if isinstance(data, Entries) and mesh.is_multi_process:
         changes *= 0  # neighbours may lie with other processes
-    return readings, Summary(int(count), total, size, squares, parts[:, 4].min(), seen, changes)
+    return readings, Summary(
+        int(count), total, size, squares, parts[:, 4].min(), seen, changes, bool(parts[:, 5].any())
+    )

@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 
 from jsntd.datasets import check_sampling, observe
 from jsntd.fitting import options
+from jsntd.fitting.arguments import Rank
 from jsntd.fitting.batch import fit_batch
-from jsntd.fitting.model import Rank
 from jsntd.fitting.warning import ConvergenceWarning
 from jsntd.noise import Noise, check_noise, likelihood
 from jsntd.sweeping.table import MEASURES, Row

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jsntd.data.inputs import working_dtype
 from jsntd.datasets import Synthetic
 from jsntd.fitting import options
-from jsntd.fitting.model import Rank
+from jsntd.fitting.arguments import Rank
 from jsntd.fitting.warning import ConvergenceWarning, warn
 from jsntd.running.progress import Progress, progress_bar
 from jsntd.sweeping.cells import Noises, Ratios, Varied, make_cells

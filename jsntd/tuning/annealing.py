@@ -8,11 +8,11 @@ the ridge falls again, which spares the weak components that nonnegativity may y
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsntd.admm.default import small
+from jsntd import xp
+from jsntd.admm.feasible import small
 from jsntd.admm.problem import Method, Problem
 from jsntd.admm.state import State
 from jsntd.pytrees import select
@@ -20,6 +20,7 @@ from jsntd.tuning.holdout import Split, overfitting
 from jsntd.tuning.runner import Runner
 from jsntd.tuning.start import find_scales
 
+LASTING_RIDGE = 0.5  # with less, components of pure noise would linger
 MAX_RIDGE = 32.0  # by then nothing but the mean is left
 _STEPS, _MOST_ROUNDS = 3, 25  # the priors take about so many steps to answer a new ridge
 # Each further round lets weak components fade, and the nonnegative fit is slow to grow them again.
@@ -45,8 +46,8 @@ def _next_round(problem: Problem, split: Split, state: State, last: _Schedule) -
     """Go on while the held-out loss falls or the ridge rises."""
     loss, ratio = overfitting(problem, split, state)
     ratio = ratio**2 if problem.noise.robust else ratio  # such a loss grows as the residual does
-    aim = jnp.minimum(Method.first_ridge + ratio - 1, MAX_RIDGE)
-    ridge = jnp.minimum(jnp.sqrt(last.ridge * aim), 2 * last.ridge)  # the loss lags behind it
+    aim = xp.minimum(Method.first_ridge + ratio - 1, MAX_RIDGE)
+    ridge = xp.minimum(xp.sqrt(last.ridge * aim), 2 * last.ridge)  # the loss lags behind it
     gains = (loss * (1 + _PROGRESS) < last.loss) | (ridge > (1 + 2 * _PROGRESS) * last.ridge)
     more = (last.left > 0) & gains
     return select(more, _Schedule(ridge, loss, last.left - 1), last._replace(left=0 * last.left))

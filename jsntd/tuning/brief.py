@@ -22,9 +22,8 @@ _SPARSITY_SHARE = 0.1  # of the natural one, which only a search could show to b
 
 
 def _least_squares(problem: Problem, signed: bool) -> Problem:
-    return adaptive(problem).with_settings(
-        signed=signed, rough=True, sparsity=0, precision=_PRECISION
-    )
+    rough = adaptive(problem).with_settings(rough=True, sparsity=0, precision=_PRECISION)
+    return rough.lifted() if signed else rough
 
 
 def signed_fit(loop: Runner, once: Runner, problem: Problem, seed: Array) -> State:
@@ -45,7 +44,7 @@ def feasible_fit(
     signed = _least_squares(problem, signed=True).with_settings(**_ON_ALL)
     state = loop.stage("start", signed, state)
     plain = _least_squares(problem, signed=False).with_settings(**_SETTLE)
-    clipped = once(rebase, signed, state, once.each(no_columns(signed)))
+    clipped = once(rebase, plain, state, once.each(no_columns(signed)))
     settled = loop.stage("start", plain, clipped)
     sparsity = _SPARSITY_SHARE * once.fetch(once(natural_sparsity, plain, settled))
     last = plain.with_settings(rough=False)

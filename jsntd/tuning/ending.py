@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsntd import xp
 from jsntd.admm.likelihood import local_terms
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.admm.target import unlisted_sums
 from jsntd.pytrees import branch
 from jsntd.tensor import divide, stack, unstack
+from jsntd.tuning.ample import sampled
 from jsntd.tuning.effects import sum_effects
 from jsntd.tuning.holdout import Guess, Split, compare, compare_guesses, draw_split, guess, training
 
@@ -30,15 +30,18 @@ def _with_slice_totals(problem: Problem, state: State) -> State:
         return state
     weight = 1 if data.precision is None else data.precision
     seen, shapes = data.by_slice(weight * data.values), (data.shape, problem.rank)
-    free = np.isin(range(len(old)), problem.free_modes)[:, None] & ~state.inner.slices.carrier.any()
+    free = (
+        np.array([own.plain for own in problem.constraints])[:, None]
+        & ~state.inner.slices.carrier.any()
+    )
     lost = free & (seen > 0) & ~old.any(2)
-    rows = jnp.where(lost[:, :, None], old.mean(1, keepdims=True), old)
+    rows = xp.where(lost[:, :, None], old.mean(1, keepdims=True), old)
     found = data.by_slice(weight * data.model(state.scaled_core, unstack(rows, *shapes)))
-    found *= divide(seen[0].sum(), jnp.where(lost, seen, found).sum(1, keepdims=True))
-    variance = jnp.maximum(seen, found) * state.inner.dispersion / problem.unit
-    chance = jnp.where(lost, 0, jnp.sqrt(jax.lax.stop_gradient(variance)))
-    gain = divide(jnp.clip(found, seen - chance, seen + chance), found)
-    gain = jnp.where(free & (gain > 0) & jnp.isfinite(gain), gain, 1)
+    found *= divide(seen[0].sum(), xp.where(lost, seen, found).sum(1, keepdims=True))
+    variance = xp.maximum(seen, found) * state.inner.dispersion / problem.unit
+    chance = xp.where(lost, 0, xp.sqrt(xp.stop_gradient(variance)))
+    gain = divide(xp.clip(found, seen - chance, seen + chance), found)
+    gain = xp.where(free & (gain > 0) & xp.isfinite(gain), gain, 1)
     return replace(state, factors=unstack(rows * gain[:, :, None], *shapes))
 
 
@@ -53,7 +56,7 @@ def _with_totals(problem: Problem, state: State) -> State:
     if (unlisted := unlisted_sums(data, core, state.factors, fitted)) is not None:
         found += unlisted.total
     gain = divide(data.total(weight * (data.values - local.baseline)), found)
-    return replace(state, scaled_core=core * jnp.where((gain > 0) & jnp.isfinite(gain), gain, 1))
+    return replace(state, scaled_core=core * xp.where((gain > 0) & xp.isfinite(gain), gain, 1))
 
 
 def _loss_ratio(problem: Problem, split: Split, trained: State, held_out: Array) -> Array:
@@ -62,11 +65,11 @@ def _loss_ratio(problem: Problem, split: Split, trained: State, held_out: Array)
     With nothing `held_out`, it is that of the entries which were fitted.
     """
     train = training(problem, split).data
-    zero_weight = None if split.zero_weight is None else jnp.where(held_out, split.zero_weight, 0)
+    zero_weight = None if split.zero_weight is None else xp.where(held_out, split.zero_weight, 0)
     split = split._replace(observed=split.observed & held_out, zero_weight=zero_weight)
     local, ours = local_terms(problem, trained), guess(problem, split, trained)
     slices = trained.inner.slices
-    effects = local.baseline + slices.level * problem.data.spread(slices.levels, jnp.multiply)
+    effects = local.baseline + slices.level * problem.data.spread(slices.levels, xp.multiply)
     if ours.zeros is not None:
         if not problem.noise.discrete:
             return 0 * trained.scale
@@ -80,12 +83,16 @@ def _loss_ratio(problem: Problem, split: Split, trained: State, held_out: Array)
     elif problem.noise.pole:
         rivals = [Guess(effects)]
     else:
-        added = problem.data.spread(sum_effects(train), jnp.add)
+        added = problem.data.spread(sum_effects(train), xp.add)
         rivals = [Guess(effects), Guess(added)]
     scores = [compare_guesses(problem, split, trained, ours, rival) for rival in rivals]
-    loss, excess, error = map(jnp.stack, zip(*scores))
+    loss, excess, error = map(xp.stack, zip(*scores))
     ratio = divide(loss, loss - excess)
-    return jnp.where((excess > _CLEARLY * error) & (ratio > _NOTABLY), ratio, 0).max()
+    # Main effects of a single sample go through every one of its readings.
+    fair = held_out | (
+        problem.data.size() > 2 * problem.data.true_lengths().max().astype(ratio.dtype)
+    )
+    return xp.where(fair & (excess > _CLEARLY * error) & (ratio > _NOTABLY), ratio, 0).max()
 
 
 def conclude(
@@ -96,26 +103,23 @@ def conclude(
     The last state has seen the held-out entries. If it still fits them far worse, it diverged,
     and the trained one takes its place.
     """
-    held, (last, trained) = jax.lax.stop_gradient(problem), jax.lax.stop_gradient((state, trained))
+    held, (last, trained) = xp.stop_gradient(problem), xp.stop_gradient((state, trained))
+    held = sampled(held)
     split = draw_split(held, seed, wanted)
     loss_ratio = _loss_ratio(held, split, trained, wanted)
 
     def is_worse() -> Array:
         loss, excess, error = compare(held, split, last, trained)
-        return (excess > _CLEARLY * error) & (loss > _DIVERGED * jnp.abs(loss - excess))
+        return (excess > _CLEARLY * error) & (loss > _DIVERGED * xp.abs(loss - excess))
 
-    # In a branch of its own, this comparison's copies of the data do not add to the first one's.
-    diverged = jax.lax.cond(wanted, is_worse, lambda: jnp.bool_(False))
-    kept = replace(
-        state,
-        scaled_core=trained.scaled_core,
-        factors=trained.factors,
-        scale=trained.scale,
-        parameter=trained.parameter,
-        inner=trained.inner,
-    )
-    state = branch(diverged, kept, state)
-    bounded = any(bound is not None for bound in vars(problem.bounds).values())
-    if problem.noise.keeps_total and "core" not in problem.fixed and not bounded:
+    if not problem.ample:
+        # In a branch of its own, this comparison's copies of the data do not add to the first's.
+        diverged = xp.cond(wanted, is_worse, lambda: xp.bool_(False))
+        course = {
+            name: getattr(state, name) for name in ("iteration", "status", "change", "records")
+        }
+        state = branch(diverged, replace(trained, unit=state.unit, **course), state)
+    unbounded = problem.ceiling is None and not problem.bounded
+    if problem.noise.keeps_total and problem.core_constraint.plain and unbounded:
         state = _with_totals(problem, _with_slice_totals(problem, state))
     return state, loss_ratio

@@ -3,10 +3,9 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jsntd import xp
 from jsntd.admm.likelihood import local_terms
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
@@ -50,8 +49,8 @@ def draw_split(problem: Problem, seed: Array, wanted: Array) -> Split:
     cannot bridge a missing day.
     """
     data, gaps, places = problem.data, problem.gaps, problem.data.coordinates()
-    share = jnp.where(wanted, jnp.minimum(_SHARE, _ENOUGH / problem.count), 0)
-    blocks = [jax.lax.div(index, extent) for index, extent in zip(places, gaps.extent)]
+    share = xp.where(wanted, xp.minimum(_SHARE, _ENOUGH / problem.count), 0)
+    blocks = [index // extent for index, extent in zip(places, gaps.extent)]
     kept = data.observed & (scatter_uniform(seed, places, share.dtype) >= share * (1 - gaps.share))
     kept &= scatter_uniform(~seed, blocks, share.dtype) >= share * gaps.share
     if data.held is not None:
@@ -111,11 +110,11 @@ def compare_guesses(
     stored, unlisted, size = _scores(problem, held, judge, new)
     old_stored, old_unlisted, _ = _scores(problem, held, judge, old)
     # Outside a loss's domain a fit is as bad as can be, but two such fits still tie.
-    gap = jnp.nan_to_num(stored - old_stored, posinf=1e6, neginf=-1e6)
+    gap = xp.nan_to_num(stored - old_stored, posinf=1e6, neginf=-1e6)
     return Comparison(
         (held.total(stored) + unlisted) / size,
         (held.total(gap) + unlisted - old_unlisted) / size,
-        jnp.sqrt(held.total(gap**2)) / size,
+        xp.sqrt(held.total(gap**2)) / size,
     )
 
 
@@ -132,13 +131,13 @@ def overfitting(problem: Problem, split: Split, state: State) -> tuple[Array, Ar
 
     def deviance(part: Observations) -> tuple[Array, Array]:
         stored, unlisted, size = _scores(problem, part, state, _guess(problem, part, state))
-        stored = jnp.nan_to_num(stored - least, posinf=0, neginf=0)
-        return (part.total(stored) + unlisted) / size, jnp.sqrt(part.total(stored**2)) / size
+        stored = xp.nan_to_num(stored - least, posinf=0, neginf=0)
+        return (part.total(stored) + unlisted) / size, xp.sqrt(part.total(stored**2)) / size
 
     (loss, error), (fitted, _) = map(
         deviance, (_held(problem, split), training(problem, split).data)
     )
-    return loss, jnp.fmax(divide(loss - _CHANCE * error, fitted), 1)
+    return loss, xp.fmax(divide(loss - _CHANCE * error, fitted), 1)
 
 
 def compare(problem: Problem, split: Split, new: State, old: State) -> Comparison:

@@ -1,8 +1,8 @@
 """Where the baseline ends and the signal begins, from a signed fit that has room for both."""
 
-import jax.numpy as jnp
 from jax import Array
 
+from jsntd import xp
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.tensor import (
@@ -35,9 +35,9 @@ def located_baseline(problem: Problem, state: State) -> Array:
     slices, core, rank = state.inner.slices, state.scaled_core, problem.rank
     factors, carrier = stack(state.factors), slices.carrier
     lengths = problem.data.true_lengths().astype(core.dtype)[:, None]
-    even = factors / jnp.where(carrier, slices.levels, 1)[:, :, None]
+    even = factors / xp.where(carrier, slices.levels, 1)[:, :, None]
     grams, means = einsum("kia,kib->kab", even, even), factors.sum(1) / lengths
-    flat = jnp.where(carrier[:, None], grams, lengths[:, None] * means[:, None] * means[:, :, None])
+    flat = xp.where(carrier[:, None], grams, lengths[:, None] * means[:, None] * means[:, :, None])
     whole, level = unstack(grams, rank, rank), unstack(flat, rank, rank)
     varying = stack(
         [
@@ -48,16 +48,16 @@ def located_baseline(problem: Problem, state: State) -> Array:
     varying += (lengths * state.scale**2)[:, None] * identity_like(varying)
     ones = _solve(grams, lengths * means)
     mixes = _solve(varying, ones)
-    sharpness = jnp.where(carrier, 0, jnp.sum(mixes * ones, 1, keepdims=True))
-    best = (jnp.arange(len(rank)) == jnp.argmax(sharpness / lengths))[:, None]
+    sharpness = xp.where(carrier, 0, xp.sum(mixes * ones, 1, keepdims=True))
+    best = (xp.arange(len(rank)) == xp.argmax(sharpness / lengths))[:, None]
 
     def profile(averages: Array) -> Array:
         columns = [a[:, None] for a in unstack(averages, rank)]
         rows = stack([contract(core, columns, k).reshape(-1) for k in problem.modes])
         return einsum("kia,ka->ki", factors, rows)
 
-    found = profile(jnp.where(best, divide(mixes, sharpness), means))
-    found = jnp.minimum(found, profile(means) - _LEAST_DEPTH * slices.level * slices.levels)
-    return jnp.where(
-        carrier & jnp.isfinite(found), (slices.baseline + found).clip(0), slices.baseline
+    found = profile(xp.where(best, divide(mixes, sharpness), means))
+    found = xp.minimum(found, profile(means) - _LEAST_DEPTH * slices.level * slices.levels)
+    return xp.where(
+        carrier & xp.isfinite(found), (slices.baseline + found).clip(0), slices.baseline
     )

@@ -10,18 +10,19 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsntd.admm.default import small, with_duals
+from jsntd import xp
+from jsntd.admm.feasible import small, with_duals
 from jsntd.admm.problem import Choices, Method, Problem, Settings
 from jsntd.admm.state import State, Status
 from jsntd.noise import Gaussian
 from jsntd.priors.rows import IF_EVIDENT
 from jsntd.pytrees import branch, select, traced
 from jsntd.tensor import divide, identity_like, stack
-from jsntd.tuning.annealing import MAX_RIDGE, Signed, annealed
+from jsntd.tuning.ample import evident_sparsity
+from jsntd.tuning.annealing import LASTING_RIDGE, MAX_RIDGE, Signed, annealed
 from jsntd.tuning.ending import conclude
 from jsntd.tuning.holdout import Split, compare, draw_split, training
 from jsntd.tuning.runner import Runner
@@ -55,6 +56,7 @@ _TELLING = 1.5  # standard errors; one gross error alone gives at most 1
 _STAGE_ITER = 10  # each stage goes on from the last, so it can be short
 _SLOW_ITER = 20  # for going back to the start, and for a ridge near 1, where weak components fade
 _PREVIEW_ITER = 8
+_SETTLING_ITER = 2  # the priors need so many to give the factors' standard errors
 _STAGE_PRECISION = 0.02
 
 
@@ -105,13 +107,18 @@ def natural_sparsity(problem: Problem, state: State) -> Array:
     """
     covariance, factors = state.inner.shrinkage.covariance, stack(state.factors)
     lengths = problem.data.true_lengths().astype(factors.dtype)[:, None]
-    signal = jnp.sum(factors**2 * state.inner.row_weights[:, :, None], 1) / lengths
-    noise = jnp.sum(covariance * identity_like(covariance), 1)
+    signal = xp.sum(factors**2 * state.inner.row_weights[:, :, None], 1) / lengths
+    noise = xp.sum(covariance * identity_like(covariance), 1)
     alive = (signal > 0) & (noise > 0)
     columns = alive.sum(1, dtype=factors.dtype).clip(1)
-    logs = jnp.where(alive, jnp.log1p(signal / noise), 0).sum(1) / columns
-    share = jnp.minimum(state.inner.shrinkage.effective_rank / columns, 1)
-    return jnp.clip(0.9 + logs / 2, 0, _MAX_SPARSITY) * share**2 * state.inner.dispersion
+    logs = xp.where(alive, xp.log1p(signal / noise), 0).sum(1) / columns
+    share = xp.minimum(state.inner.shrinkage.effective_rank / columns, 1)
+    return (
+        xp.clip(0.9 + logs / 2, 0, _MAX_SPARSITY)
+        * share**2
+        * state.inner.dispersion
+        * problem.sparse_modes
+    )
 
 
 def _judge(problem: Problem, split: Split, search: Search, state: State) -> tuple[Array, ...]:
@@ -120,7 +127,7 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
     score = compare(problem, split, state, search.best)
     # Only one second measure is formed, as each holds several copies of the data.
     squares = replace(problem, noise=Gaussian())
-    second = jax.lax.cond(
+    second = xp.cond(
         search.phase == _EVEN,
         lambda: compare(problem.with_settings(uneven=False), split, state, search.best),
         lambda: compare(squares, split, state, search.best) if problem.noise.robust else score,
@@ -128,7 +135,7 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
     # More ridge has to earn its place. Zeros in the factors need only do no harm.
     phase, harmless = search.phase, score.excess <= _SLIGHTLY * score.error
     earned = score.excess < -_SLIGHTLY * score.error
-    better = jnp.where((phase == _RIDGE) | (phase == _CORE), earned, harmless)
+    better = xp.where((phase == _RIDGE) | (phase == _CORE), earned, harmless)
     if problem.noise.robust:
         # Absolute loss cannot tell a hedged estimate from a confident one that is often wrong.
         better |= harmless & (second.excess < -_TELLING * second.error)
@@ -138,7 +145,7 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
     ratios = [divide(c.loss, c.loss - c.excess) for c in (score, second)]
     even = ratios[0] * ratios[1] ** _PLAIN_VOTES < 1
     inconclusive = (score.excess < _TELLING * score.error) & (
-        score.error > _UNRESOLVED * jnp.abs(score.loss)
+        score.error > _UNRESOLVED * xp.abs(score.loss)
     )
     if problem.noise.discrete:
         # Fisher scoring chases single counts that are far more variable than their model. The
@@ -153,8 +160,8 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
 
 def _next_ridge(ridge: Array) -> Array:
     """Twice as much, with one more stop below 1, where weak components begin to fade whole."""
-    stop = jnp.where(ridge < _BEFORE_FADING, _BEFORE_FADING, 1).astype(ridge.dtype)
-    return jnp.where((2 * ridge >= 1) & (ridge < 1), stop, 2 * ridge)
+    stop = xp.where(ridge < _BEFORE_FADING, _BEFORE_FADING, 1).astype(ridge.dtype)
+    return xp.where((2 * ridge >= 1) & (ridge < 1), stop, 2 * ridge)
 
 
 def _next_phase(problem: Problem, choose: Choices, search: Search, keep: Array) -> Array:
@@ -162,7 +169,7 @@ def _next_phase(problem: Problem, choose: Choices, search: Search, keep: Array) 
     phase, chosen, slices = search.phase, search.chosen, search.best.inner.slices
     again = keep & ((phase == _RIDGE) | (phase == _CORE))
     penalised = keep & (phase >= _SPARSITY) & (phase < _CORE)
-    least = jnp.where(again, phase, jnp.where(penalised, _CORE, phase + 1))
+    least = xp.where(again, phase, xp.where(penalised, _CORE, phase + 1))
     wanted = [
         # A slice in other units has to keep its weight, or it would be all that is fitted.
         choose.uneven & (slices.variances != 1).any() & (slices.units == 1).all(),
@@ -173,8 +180,8 @@ def _next_phase(problem: Problem, choose: Choices, search: Search, keep: Array) 
         & (problem.core_unknowns > _LARGE_CORE * problem.unknowns)
         & (chosen.core_sparsity < _MAX_SPARSITY * search.best.inner.dispersion),
     ]
-    phases = jnp.arange(_EVEN, _DONE, dtype=jnp.int32)
-    return jnp.where(jnp.stack(wanted) & (phases >= least), phases, _DONE).min()
+    phases = xp.arange(_EVEN, _DONE, dtype=xp.int32)
+    return xp.where(xp.stack(wanted) & (phases >= least), phases, _DONE).min()
 
 
 def _review(
@@ -190,24 +197,24 @@ def _review(
     following = _next_phase(problem, choose, Search(best, chosen, loss, tried, phase), keep)
     # With heavy tails or few entries, one doubling gains too little to show, where several would.
     further = sound & ~keep & inconclusive & (phase == _RIDGE) & (tried.ridge < _FURTHEST)
-    following = jnp.where(further, _RIDGE, following)
-    ridge = jnp.where(further, tried.ridge, chosen.ridge)
-    sparsity = jnp.where(
+    following = xp.where(further, _RIDGE, following)
+    ridge = xp.where(further, tried.ridge, chosen.ridge)
+    sparsity = xp.where(
         following == _SPARSITY, natural_sparsity(problem, best), tried.sparsity / _CUT
     )
-    core = jnp.maximum(2 * chosen.core_sparsity, _FIRST_CORE_SPARSITY * best.inner.dispersion)
-    ridge = jnp.where(following == _RIDGE, _next_ridge(ridge), chosen.ridge)
+    core = xp.maximum(2 * chosen.core_sparsity, _FIRST_CORE_SPARSITY * best.inner.dispersion)
+    ridge = xp.where(following == _RIDGE, _next_ridge(ridge), chosen.ridge)
     fading = (following == _RIDGE) & (ridge >= _BEFORE_FADING) & (ridge <= 1)
     slow = fading | (following == _SPARSITY)
-    steps = jnp.where(slow, _SLOW_ITER, _STAGE_ITER).clip(max=problem.settings.max_iter)
+    steps = xp.where(slow, _SLOW_ITER, _STAGE_ITER).clip(max=problem.settings.max_iter)
     trying = chosen._replace(
         uneven=chosen.uneven & (following != _EVEN),
         ridge=ridge,
-        sparsity=jnp.where(
+        sparsity=xp.where(
             (following >= _SPARSITY) & (following < _CORE), sparsity, chosen.sparsity
         ),
-        core_sparsity=jnp.where(following == _CORE, core, chosen.core_sparsity),
-        max_iter=jnp.where(following == _DONE, 0, steps).astype(jnp.int32),
+        core_sparsity=xp.where(following == _CORE, core, chosen.core_sparsity),
+        max_iter=xp.where(following == _DONE, 0, steps).astype(xp.int32),
     )
     # Dense fits drift from the sparsest basis, which the start is still in. The last try is safe.
     onward = branch(
@@ -236,7 +243,7 @@ def _walk(
 
 def holds_out(problem: Problem, plan: Plan) -> Array:
     """Whether entries are set aside, for tuning or for comparing restarts."""
-    return problem.choose.ridge | problem.choose.sparsity | plan.scored
+    return (problem.choose.ridge | problem.choose.sparsity | plan.scored) & (not problem.ample)
 
 
 def adaptive(problem: Problem) -> Problem:
@@ -304,7 +311,7 @@ def preview(
     split = run(draw_split, problem, plan.split_seed, holds_out(problem, plan))
     begun, state, given = _first_training_fit(run, problem, split, plan, given)
     ridge = begun.settings.ridge if given is None else given.ridge
-    own = replace(training(problem, split), settings=begun.settings)
+    own = replace(training(problem, split), settings=begun.settings).constrained_as(begun)
     own = own.with_settings(rough=False, ridge=ridge, max_iter=_PREVIEW_ITER)
     state = folded(run, problem, small(run.stage("start", own, state)))
     return Outcome(state, own.settings, None), given
@@ -312,6 +319,16 @@ def preview(
 
 def _tune(run: Runner, problem: Problem, plan: Plan, given: Signed | None) -> Outcome:
     """The start and the search. With nothing held out, the search's stages have no steps."""
+    if problem.ample:
+        problem = problem.with_settings(
+            ridge=problem.settings.ridge.clip(
+                LASTING_RIDGE * problem.choose.ridge.astype(problem.unit.dtype)
+            )
+        )
+        state = feasible_start(run, problem, plan.start_seed, True)
+        state = run.stage("tuning", problem.with_settings(max_iter=_SETTLING_ITER), state)
+        sparsity = run.fetch(run(evident_sparsity, problem, state))
+        return Outcome(state, problem.settings._replace(sparsity=sparsity), None)
     wanted = holds_out(problem, plan)
     if not run.any(wanted):
         return Outcome(feasible_start(run, problem, plan.start_seed, True), problem.settings, None)
@@ -319,7 +336,7 @@ def _tune(run: Runner, problem: Problem, plan: Plan, given: Signed | None) -> Ou
     train = training(problem, split)
     signed, state, given = _first_training_fit(run, begun, split, plan, given)
     if given is not None:
-        state = made_feasible(run, signed, *given)
+        state = made_feasible(run, begun, signed, *given)
         # Nonnegative blocks need less ridge than signed ones, but seldom less than a quarter.
         least = given.ridge / 4 * problem.choose.ridge.astype(given.ridge.dtype)
         train = train.with_settings(ridge=train.settings.ridge.clip(least))
@@ -338,10 +355,10 @@ def tuned_fit(run: Runner, problem: Problem, plan: Plan, given: Signed | None) -
 
     A signed fit that the rank search has `given` takes the place of the start.
     """
-    held = jax.lax.stop_gradient(problem) if traced(problem) else problem
+    held = xp.stop_gradient(problem) if traced(problem) else problem
     begun = _tune(run, adaptive(held), plan, given)
     if traced(problem):  # a setting that was given keeps its derivative
-        ridge = jnp.where(problem.choose.ridge, begun.settings.ridge, problem.settings.ridge)
+        ridge = xp.where(problem.choose.ridge, begun.settings.ridge, problem.settings.ridge)
         begun = begun._replace(settings=begun.settings._replace(ridge=ridge))
     problem = replace(problem, settings=begun.settings)
     state = run.stage("fitting", problem, begun.state)

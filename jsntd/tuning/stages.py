@@ -6,16 +6,20 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jsntd.admm.default import Default
 from jsntd.admm.paper import Paper, Splitting
-from jsntd.admm.problem import Bounds, Method, Problem, Settings
+from jsntd.admm.problem import Method, Problem, Settings
 from jsntd.admm.state import State
+from jsntd.constraints import Box
 from jsntd.tuning.annealing import Signed
+from jsntd.tuning.impose import imposed, needs_imposing
 from jsntd.tuning.rebase import no_columns, rebase
 from jsntd.tuning.runner import Runner
 from jsntd.tuning.search import Outcome, Plan, tuned_fit
+from jsntd.tuning.spare import without_spare
 from jsntd.tuning.start import feasible_start, find_subspaces, first_state, folded
 
 
@@ -40,8 +44,15 @@ def stages_of(method: Method) -> Stages:
 
 
 def _made_whole(run: Runner, problem: Problem, state: State, settings: Settings) -> State:
-    if settings.signed:
-        state = run(rebase, problem, state, run.each(no_columns(problem)))
+    """The state may be the start's: signed, with spare components, or short of its constraints."""
+    begun = problem.relaxed()
+    if problem.start_rank and settings.rough:
+        state = run(without_spare, begun, state)
+    elif problem.free_basis and any(
+        (np.asarray(a) < 0).any() for a in (state.scaled_core, *state.factors)
+    ):
+        state = run(rebase, begun, state, run.each(no_columns(problem)))
+    state = run(imposed, problem, state) if needs_imposing(problem) else state
     return folded(run, problem, state)
 
 
@@ -54,8 +65,10 @@ def _in_own_units(problem: Problem) -> tuple[Problem, Array]:
     size = problem.data.total(jnp.abs(problem.data.values)) / problem.count
     size = jnp.where(size > 0, size, 1)
     data = replace(problem.data, values=problem.data.values / size)
-    scaled = replace(problem, data=data, mean=problem.mean / size, start_core=None)
-    return replace(scaled, method=Default(), bounds=Bounds(), warm=False), size
+    scaled = replace(problem, data=data, mean=problem.mean / size, start_core=None, ceiling=None)
+    plain = Box(problem.core_constraint.signed)
+    free = replace(scaled, core_constraint=plain, constraints=(plain,) * len(problem.rank))
+    return replace(free, method=Default(), warm=False), size
 
 
 def _paper_start(run: Runner, problem: Problem, seed: Array) -> State:

@@ -8,13 +8,12 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsntd.admm.baseline import fold_baseline, may_have_baseline, signal_ranks
-from jsntd.admm.default import Default, small, with_duals
+from jsntd import xp
+from jsntd.admm.baseline import fold_baseline, signal_ranks
+from jsntd.admm.feasible import Feasible, small, with_duals
 from jsntd.admm.gauge import first_columns
 from jsntd.admm.likelihood import local_terms
 from jsntd.admm.problem import Problem
@@ -22,15 +21,21 @@ from jsntd.admm.state import State
 from jsntd.data.observations import Observations
 from jsntd.pytrees import branch
 from jsntd.tensor import stack
+from jsntd.tuning.ample import on_squares, starts_on_squares, with_level_variances
+from jsntd.tuning.impose import imposed, needs_imposing
 from jsntd.tuning.locate import located_baseline
 from jsntd.tuning.rebase import no_columns, rebase
 from jsntd.tuning.runner import Runner
 from jsntd.tuning.scales import reweigh
+from jsntd.tuning.spare import with_spare, without_spare
 from jsntd.tuning.survey import survey
 
 # Shrinkage starts low, as it would remove components that have not yet grown.
 _SPROUT = {"ridge": 0.02, "max_iter": 6, "precision": 0.03}
 _SLOW_SPROUT = {"ridge": 0.02, "max_iter": 100, "precision": 0.01}  # for nonnegative blocks
+_AMPLE_SPROUT = {"ridge": 0.02, "max_iter": 100, "precision": 0.1}  # spare columns never settle
+_EVENT_SPROUT = _AMPLE_SPROUT | {"precision": 0.03}  # the first multiplicative steps are short
+_REWEIGHED = {"ridge": 0.02, "max_iter": 2}
 _ROBUST_SPROUT = {"ridge": 0.02, "max_iter": 25, "precision": 0.03}
 _SUBSPACES = {"ridge": 0.25, "max_iter": 30, "precision": 0.03}
 _SCARCE_RIDGE = 0.5  # the least of those stages' ridges, if there are fewer entries than fibres
@@ -51,7 +56,7 @@ def first_state(problem: Problem, seed: Array) -> State:
 
 def surveyed_state(problem: Problem, seed: Array) -> State:
     """The default method's first state, for slices as the data show them."""
-    assert isinstance(problem.method, Default)
+    assert isinstance(problem.method, Feasible)
     return problem.method.first_state(problem, seed, survey(problem))
 
 
@@ -59,20 +64,20 @@ def cleaned(problem: Problem, state: State) -> Observations:
     """The data drawn in to a band about the fit, so that least squares can bear gross errors."""
     data, local = problem.data, local_terms(problem, state)
     fitted = data.model(state.scaled_core, state.factors) + local.baseline
-    reach = _TRUSTED * state.scale / jnp.where(local.root > 0, local.root, 1)
-    return replace(data, values=jnp.clip(data.values, fitted - reach, fitted + reach))
+    reach = _TRUSTED * state.scale / xp.where(local.root > 0, local.root, 1)
+    return replace(data, values=xp.clip(data.values, fitted - reach, fitted + reach))
 
 
 def _at_bulk(problem: Problem, state: State) -> State:
     """The first state scaled to the bulk of the data, where gross errors have set the mean."""
     data, local = problem.data, local_terms(problem, state)
-    sizes = jnp.abs(data.values - local.baseline) * local.root
+    sizes = xp.abs(data.values - local.baseline) * local.root
 
     def trim(_: Array, size: Array) -> Array:
-        return data.total(jnp.minimum(sizes, _TRUSTED * size)) / problem.count
+        return data.total(xp.minimum(sizes, _TRUSTED * size)) / problem.count
 
-    size = jax.lax.fori_loop(0, _TRIMS, trim, state.scale).clip(_LEAST_BULK)
-    if "core" in problem.fixed:
+    size = xp.repeated(_TRIMS, trim, state.scale).clip(_LEAST_BULK)
+    if not problem.core_constraint.free:
         return replace(state, scale=size)
     gain = size / state.inner.slices.level
     return replace(state, scaled_core=state.scaled_core * gain, scale=size)
@@ -100,9 +105,10 @@ def _is_scarce(run: Runner, problem: Problem) -> Array:
 
 
 def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
-    """Fit by least squares, with signed blocks unless the core is held."""
-    signed = "core" not in problem.fixed
-    rough = problem.with_settings(signed=signed, rough=True, sparsity=0, core_sparsity=0)
+    """Fit by least squares, with signed blocks if the core can take a change of basis."""
+    signed = problem.free_basis
+    rough = problem.with_settings(rough=True, sparsity=0, core_sparsity=0)
+    rough = rough.lifted() if signed else rough
     least = _SCARCE_RIDGE * _is_scarce(run, problem).astype(state.scale.dtype)
 
     def grow(stages: Problem, state: State, sprout: dict[str, float]) -> State:
@@ -112,7 +118,17 @@ def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
         ]
         return run.stages("start", stages, [own.settings for own in each], state)
 
-    plain = grow(rough, state, _SPROUT if signed else _SLOW_SPROUT)
+    if starts_on_squares(problem):
+        even = run(with_level_variances, problem, state)
+        found = run.stage("start", on_squares(rough).with_settings(**_AMPLE_SPROUT), even)
+        inner = found.inner._replace(slices=state.inner.slices)
+        found = replace(found, parameter=state.parameter, inner=inner)
+        return run.stage("start", rough.with_settings(**_REWEIGHED), found)
+    if problem.ample:
+        sprout = _EVENT_SPROUT if problem.has_events else _AMPLE_SPROUT
+        plain = run.stage("start", rough.with_settings(**sprout), state)
+    else:
+        plain = grow(rough, state, _SPROUT if signed else _SLOW_SPROUT)
     if not problem.noise.robust:
         return plain
     # Least squares spends components on gross errors. A fit that ignores them would also ignore
@@ -134,10 +150,10 @@ class Round(NamedTuple):
 def review_round(problem: Problem, found: State, last: Round) -> Round:
     """Reweigh what was `found`, and start anew if the noise is not as it was taken to be."""
     state, before = reweigh(problem, found), found.inner.slices.variances
-    upset = jnp.abs(jnp.log(state.inner.slices.variances / before)).max() > math.log(_UPSET)
+    upset = xp.abs(xp.log(state.inner.slices.variances / before)).max() > math.log(_UPSET)
     fresh = replace(last.fresh, inner=last.fresh.inner._replace(slices=state.inner.slices))
     upset |= (last.left == _ROUNDS) & state.inner.slices.carrier.any()
-    new = Round(state, fresh, jnp.where(upset, last.left - 1, 0))
+    new = Round(state, fresh, xp.where(upset, last.left - 1, 0))
     return branch(last.left > 0, new, last)
 
 
@@ -178,7 +194,7 @@ def signed_problem(run: Runner, problem: Problem, state: State) -> Problem:
         # The change of basis can cost more than the noise, and a robust fit is slow to win that
         # back. So what follows is plain least squares, on data cleaned by the signed fit.
         problem = replace(problem, data=run(cleaned, problem, state))
-    return problem.with_settings(signed=True, rough=True, sparsity=0, core_sparsity=0, **_SUBSPACES)
+    return problem.lifted().with_settings(rough=True, sparsity=0, core_sparsity=0, **_SUBSPACES)
 
 
 class _Attempt(NamedTuple):
@@ -211,7 +227,7 @@ def _review_attempt(problem: Problem, now: _Attempt, found: State) -> _Attempt:
     lost = now.wanted & (found.scale > _LOST * signed.scale)
     raised = signed.inner.slices.carrier.any()
     emptied = stack(signed.factors).any(1) & ~stack(found.factors).any(1) & first & ~raised
-    lost &= jnp.where(first, raised | emptied.any(), ~now.emptied.any())
+    lost &= xp.where(first, raised | emptied.any(), ~now.emptied.any())
     gains = (now.number < 2) | (found.scale < (1 - _PROGRESS) * now.last.scale)
     # Where it ends behind the first try, that one goes on with its baseline among the blocks.
     back = lost & ~gains & best.inner.slices.carrier.any()
@@ -222,7 +238,7 @@ def _review_attempt(problem: Problem, now: _Attempt, found: State) -> _Attempt:
 
 def has_baseline(run: Runner, problem: Problem, state: State) -> bool:
     """False only if no trial keeps a baseline apart from its blocks."""
-    return may_have_baseline(problem) and run.any(state.inner.slices.carrier)
+    return problem.baseline and run.any(state.inner.slices.carrier)
 
 
 def folded(run: Runner, problem: Problem, state: State) -> State:
@@ -230,13 +246,15 @@ def folded(run: Runner, problem: Problem, state: State) -> State:
     return run(fold_baseline, problem, state) if has_baseline(run, problem, state) else state
 
 
-def made_feasible(run: Runner, signed: Problem, state: State, ridge: Array) -> State:
-    """Nonnegative blocks near the signed fit `state`, which had that `ridge`."""
-    settle = signed.with_settings(signed=False, ridge=_SETTLING_RIDGE * ridge, **_SETTLE)
+def made_feasible(
+    run: Runner, problem: Problem, signed: Problem, state: State, ridge: Array
+) -> State:
+    """Blocks with the signs of `problem`, near the fit `state` of `signed` at that `ridge`."""
+    settle = signed.constrained_as(problem).with_settings(ridge=_SETTLING_RIDGE * ridge, **_SETTLE)
     raised = has_baseline(run, signed, state)
 
     def attempt(now: _Attempt) -> tuple[_Attempt, Array]:
-        begun = run(rebase, signed, now.signed, now.emptied)
+        begun = run(rebase, settle, now.signed, now.emptied)
         begun = run(_begun, now, begun) if raised else begun
         number = run.fetch(now.number)
         precision = settle.settings.precision * (number < 2).astype(np.float32)
@@ -252,20 +270,22 @@ def made_feasible(run: Runner, signed: Problem, state: State, ridge: Array) -> S
 
 def first_fit(run: Runner, problem: Problem, seed: Array, adapt: bool) -> State:
     """The given blocks, or the first fit. With `adapt` the slices are told apart."""
-    state = run(surveyed_state if adapt else first_state, problem, seed)
+    wide = with_spare(problem)
+    state = run(surveyed_state if adapt else first_state, wide, seed)
     if problem.warm:
         return find_scales(run, problem, state) if adapt else state
-    return (weighed_subspaces if adapt else find_subspaces)(run, problem, state)
+    state = (weighed_subspaces if adapt else find_subspaces)(run, wide, state)
+    return run(without_spare, problem, state) if problem.start_rank else state
 
 
 def starts_signed(problem: Problem) -> bool:
     """Whether `first_fit` is signed, and has yet to be `made_feasible`."""
-    return not problem.warm and "core" not in problem.fixed
+    return not problem.warm and problem.free_basis
 
 
 def opening(problem: Problem) -> Problem:
     """The problem on which the start is made."""
-    return replace(problem, method=problem.method.starter())
+    return replace(problem, method=problem.method.starter()).relaxed()
 
 
 def _adopt(problem: Problem, state: State) -> State:
@@ -273,8 +293,9 @@ def _adopt(problem: Problem, state: State) -> State:
 
 
 def adopted(run: Runner, problem: Problem, state: State) -> State:
-    """A state of the `opening` as one of the problem's own method."""
+    """A state of the `opening` as one of the problem's own constraints and method."""
     method = problem.method
+    state = run(imposed, problem, state) if needs_imposing(problem) else state
     return state if method.starter() is method else run(_adopt, problem, state)
 
 
@@ -283,5 +304,5 @@ def feasible_start(run: Runner, problem: Problem, seed: Array, adapt: bool = Fal
     state = first_fit(run, begun := opening(problem), seed, adapt)
     if starts_signed(problem):
         signed = signed_problem(run, begun, state)
-        state = made_feasible(run, signed, state, signed.settings.ridge)
+        state = made_feasible(run, begun, signed, state, signed.settings.ridge)
     return adopted(run, problem, state)

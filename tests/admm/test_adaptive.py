@@ -10,9 +10,10 @@ from scipy.optimize import lsq_linear
 
 import jsntd
 from jsntd.admm import copies
-from jsntd.admm.copies import Terms, next_core, next_factor, sparse_box
+from jsntd.admm.copies import Terms, next_core, next_factor
 from jsntd.admm.metric import Surrogate
 from jsntd.admm.target import Target
+from jsntd.constraints import Box
 from jsntd.noise.fit import Zeros
 from tests.cases import SMALL_RANK, distance, draw, kron, product
 
@@ -85,7 +86,9 @@ def test_the_copys_prox_is_the_best_point_of_a_grid(upper):
     values, grid = np.linspace(-1, 2, 61) + 0.003, np.linspace(0, upper or 3, 3001)[:, None]
     for weight in (0, 0.1, 0.5):
         wanted = grid[np.argmin(weight * (grid != 0) + (grid - values) ** 2 / 2, 0), 0]
-        np.testing.assert_allclose(sparse_box(values, weight, upper), wanted, atol=1e-3)
+        np.testing.assert_allclose(
+            Box(upper=upper).charging(weight).prox(values, 1), wanted, atol=1e-3
+        )
 
 
 @pytest.mark.parametrize("unlisted", [False, True])
@@ -105,7 +108,7 @@ def test_the_surrogates_slopes_are_those_of_its_formula(unlisted):
 def test_a_blocks_rounds_end_at_the_bounded_least_squares_solution(mode, upper, monkeypatch):
     monkeypatch.setattr(copies, "_ROUNDS", 20_000)
     surrogate, gradient, hessian = surrogate_of(np.random.default_rng(1))
-    (core, factors), terms = surrogate.at, Terms(np.float64(1), np.float64(0), upper)
+    (core, factors), terms = surrogate.at, Terms(np.float64(1), Box(upper=upper))
     if mode is None:
         found = next_core(surrogate, core, factors, 0 * core, terms)
     else:

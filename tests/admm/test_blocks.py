@@ -10,13 +10,14 @@ from scipy.optimize import lsq_linear, nnls
 
 import jsntd
 from jsntd import tensor
-from jsntd.admm.core import update_core
-from jsntd.admm.default import update_priors
+from jsntd.admm.default import core_system, update_priors
 from jsntd.admm.factors import over_relaxed, update_factor
 from jsntd.admm.likelihood import split_likelihood
-from jsntd.admm.rows import box_rows, solve_rows
 from jsntd.admm.target import Target
-from jsntd.data import dense
+from jsntd.constraints.descent import descend_rows
+from jsntd.constraints.stepwise import solve_rows
+from jsntd.constraints.system import RowSystem
+from jsntd.cores import Full, full
 from jsntd.noise.fit import Zeros
 from jsntd.tuning.start import first_state
 from tests.cases import distance, draw, kron, product
@@ -50,7 +51,7 @@ def test_kronecker_solve_and_relative_change():
 
     old = jax.tree.map(np.float32, (core, factors))
     new = jax.tree.map(lambda a: np.float32(a + 1e-5 * rng.normal(size=a.shape)), old)
-    found = jax.jit(tensor.relative_change)(*old, *new)
+    found = jax.jit(Full().relative_change)(*old, *new)
     assert found.dtype == np.float32
     assert found == pytest.approx(distance(product(*new), product(*old)), rel=1e-3)
 
@@ -81,7 +82,7 @@ def test_normal_equations(shape, rank, storage, monkeypatch):
     weight, pull = seen * rng.random(shape), seen * rng.normal(size=shape)
     source, stored, zeros = pull, (weight, pull), None
     if storage == "in chunks":
-        monkeypatch.setattr(dense, "_IN_CACHE", 20)
+        monkeypatch.setattr(full, "_IN_CACHE", 20)
     if storage in ("missing", "zero"):
         source = jsntd.Entries(np.argwhere(seen), pull[seen], shape, storage)
     data = jsntd.make_problem(source, rank).data
@@ -93,8 +94,9 @@ def test_normal_equations(shape, rank, storage, monkeypatch):
     @jax.jit
     def systems(*stored):
         target = Target(data, 1.0, *stored, zeros, 1.0)
-        rows = [target.row_systems(core, factors, mode) for mode in range(len(shape))]
-        return rows, target.project(factors), target.curvature(core, factors)
+        each = [target.rows(core, factors, mode)[0] for mode in range(len(shape))]
+        rows = [(system.grams(), system.right) for system in each]
+        return rows, target.project(Full(), factors), target.curvature(core, factors)
 
     rows, right, image = systems(*stored)
     for mode, (grams, sides) in enumerate(rows):
@@ -135,7 +137,10 @@ def test_the_rows_of_a_long_mode_are_solved_in_chunks_as_they_are_alone():
 def test_rows_solve_boxed_least_squares():
     z, y, grams, right = row_problems()
     positive = np.transpose([nnls(a, b)[0] for a, b in zip(z, y)])
-    boxed = np.asarray(jax.jit(box_rows)(grams, right, positive, 0.5)).T
+    system, boxed = RowSystem(right, grams, free=positive > 0), positive.clip(0, 0.5)
+    for _ in range(8):  # as in successive steps
+        boxed = jax.jit(descend_rows)(system, boxed, 0.0, 0.5, 0.0, 0.0)
+    boxed = np.asarray(boxed).T
     for a, b, row, support in zip(z, y, boxed, np.asarray(positive).T > 0):
         if support.any():
             assert np.abs(row[support] - lsq_linear(a[:, support], b, (0, 0.5)).x).max() < 5e-3
@@ -193,9 +198,12 @@ def test_core_updates_reach_the_nonnegative_least_squares_core(started):
     @jax.jit
     def update(core):
         target = split_likelihood(problem, state)[0]
-        image = target.curvature(core, factors)
-        _, model = update_priors(problem, replace(state, scaled_core=core), image)
-        return update_core(problem, core, factors, target, image - target.project(factors), model)
+        now, information = (
+            replace(state, scaled_core=core),
+            (core * target.curvature(core, factors)).sum(),
+        )
+        system = core_system(problem, now, target, update_priors(problem, now, information)[1])
+        return problem.method.next_core(problem, now, system)
 
     core, seen = state.scaled_core, ~np.isnan(y).ravel()
     for _ in range(30):
@@ -210,5 +218,5 @@ def test_an_overshoot_that_clipping_spoils_is_dropped():
     grams = np.tile(np.array([[1, 0.999], [0.999, 1]])[:, :, None], 2)
     old, best = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[0.0, 2.0], [1.0, 2.0]])
     np.testing.assert_allclose(
-        over_relaxed(grams, old, best, 0.6, None), [[0, 2.6], [1, 2.6]], 1e-6
+        over_relaxed(RowSystem(0 * old, grams), old, best, 0.6, None), [[0, 2.6], [1, 2.6]], 1e-6
     )

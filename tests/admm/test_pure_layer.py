@@ -163,7 +163,7 @@ def test_a_state_warm_starts_a_problem_in_other_units(start, factor):
 
 def test_a_column_that_fades_from_a_signed_fit_is_held_above_underflow():
     problem = jsntd.make_problem(draw(rank=(1, 1, 1), density=1).y, 2)
-    problem = problem.with_settings(signed=True, rough=True, sparsity=0, ridge=2.0)
+    problem = problem.lifted().with_settings(rough=True, sparsity=0, ridge=2.0)
     state, sizes = jsntd.init_state(problem), []
     for _ in range(60):
         state = jsntd.admm_step(problem, state)

@@ -10,8 +10,8 @@ import numpy as np
 import jsntd
 from jsntd.completion.devices import Devices
 from jsntd.data.inputs import as_labelled
+from jsntd.fitting.arguments import Model
 from jsntd.fitting.jobs import Trial, prepare
-from jsntd.fitting.model import Model
 from jsntd.running import mesh as meshes
 from jsntd.running import programs
 from jsntd.tuning.runner import run_block

@@ -3,8 +3,8 @@ import pytest
 
 import jsntd
 from jsntd.data.inputs import as_labelled
+from jsntd.fitting.arguments import Model
 from jsntd.fitting.jobs import Trial, prepare
-from jsntd.fitting.model import Model
 from jsntd.running import batches
 from jsntd.running.mesh import Place
 from jsntd.running.runner import HostRunner

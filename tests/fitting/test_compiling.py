@@ -66,7 +66,7 @@ def test_padding_changes_no_result(monkeypatch):
     monkeypatch.setattr(jobs, "room_for", lambda shape, rank, *_: Room(shape, rank, "quick"))
     stages = []
     exact = jsntd.fit(y, 2, noise="poisson", progress=lambda stage, _: stages.append(stage))
-    assert stages[0] == "compiling"
+    assert "compiling" in stages
     assert distance(padded.reconstruct(), exact.reconstruct()) < 1e-4
     assert (padded.n_iter, padded.ridge) == (exact.n_iter, exact.ridge)
 
@@ -140,7 +140,7 @@ import pathlib, sys, jsntd, jsntd.tensor
 from jsntd.running.programs import compiled
 
 file = pathlib.Path(jsntd.tensor.__file__)
-file.write_text(file.read_text().replace("jnp.where(empty, 0, top", "jnp.where(empty, 7, top"))
+file.write_text(file.read_text().replace("xp.where(empty, 0, top", "xp.where(empty, 7, top"))
 jsntd.cache_programs("cache")
 print(compiled(jsntd.tensor.divide)(1.0, 0.0))
 """

@@ -66,7 +66,7 @@ def test_the_row_prior_learns_an_autoregression_from_noisy_rows():
     update = jax.jit(rows.update_rows)
     for _ in range(30):
         stacked, one = np.float32(found)[None, :, None], np.ones((1, 1), np.float32)
-        given = one[None], one / noise**2, np.ones((1, length), np.float32), slices
+        given = one / noise**2, np.ones((1, length), np.float32), slices
         prior, _ = update(prior, stacked, *given, temperature=1.0, smooth=np.int32([1]))
         r, stiffness = float(prior.correlation[0, 0]), float(prior.ridge[0, 0, 0])
         band = (1 + r**2) * np.eye(length) - r * (np.eye(length, k=1) + np.eye(length, k=-1))

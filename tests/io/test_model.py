@@ -14,6 +14,7 @@ from jsntd.admm.state import History
 
 VERSION_1 = Path(__file__).with_name("model_v1.npz")
 VERSION_2 = VERSION_1.with_name("model_v2.npz")
+VERSION_3 = VERSION_1.with_name("model_v3.npz")
 DAYS = np.array(["2024-02-28", "2024-02-29"], "datetime64[D]")
 
 
@@ -29,7 +30,7 @@ class Huber:
 def model(**changes):
     matrices = [[1, 0], [0.5, 2], [0, 0.25]], [[1], [3]], [[2, 0], [1, 1]]
     result = jsntd.Result(
-        core=np.float32([[[1, 0]], [[2, 4]]]),
+        coefficients=np.float32([[[1, 0]], [[2, 4]]]),
         matrices=tuple(map(np.float32, matrices)),
         status=jsntd.Status.MAX_ITER,
         history=History(*np.float32([[9, 8], [0.5, 0.25], [0.125, 0.0625]])),
@@ -59,7 +60,16 @@ def assert_same(found, wanted):
             assert list(a) == list(b)
             a, b = a.values(), b.values()
         if (
-            field.name in ("core", "matrices", "history", "coords", "slice_scales", "row_priors")
+            field.name
+            in (
+                "coefficients",
+                "fixed",
+                "matrices",
+                "history",
+                "coords",
+                "slice_scales",
+                "row_priors",
+            )
             and b is not None
         ):
             for x, y in zip(a, b, strict=True):
@@ -81,6 +91,14 @@ def rewrite(path, **changes):
 
 
 PLAIN = {"smoothness": (), "slice_scales": (), "row_priors": None, "dispersion": 1.0}
+CP = {
+    "coefficients": np.float32([4, 2]),
+    "matrices": tuple(np.float32(np.eye(n, 2) - 0.5) for n in (3, 2, 2)),
+    "row_priors": (np.full((2, 2, 2), 0.25),) * 3,
+    "constraints": ("signed", "custom:Pairs", "signed"),
+    "fixed": (np.eye(3, 2, dtype=bool), None, None),
+    "core_fixed": True,
+}
 BARE = dict.fromkeys(["core_sparsity", "held_out_loss", "agreement", "infeasibility", "dims"])
 
 
@@ -91,7 +109,8 @@ BARE = dict.fromkeys(["core_sparsity", "held_out_loss", "agreement", "infeasibil
         {**BARE, "coords": {}, "noise": jsntd.Poisson(), "history": History(*np.zeros((3, 0)))},
         {"noise": jsntd.Laplace(2.0), "from_xarray": True, "coords": {"hour": np.array([0.1, 2])}},
         {"noise": jsntd.Gaussian(), "coords": {"day": DAYS.astype("datetime64[ns]")}},
-        {"core": np.full((2, 1, 2), 1e300), "status": jsntd.Status.INTERRUPTED},
+        {"coefficients": np.full((2, 1, 2), 1e300), "status": jsntd.Status.INTERRUPTED},
+        CP,
     ],
 )
 def test_every_field_comes_back(path, changes):
@@ -99,7 +118,9 @@ def test_every_field_comes_back(path, changes):
     assert_same(jsntd.load(path), model(**changes))
 
 
-@pytest.mark.parametrize(("file", "changes"), [(VERSION_1, PLAIN), (VERSION_2, {})])
+@pytest.mark.parametrize(
+    ("file", "changes"), [(VERSION_1, PLAIN), (VERSION_2, {}), (VERSION_3, {})]
+)
 def test_a_file_of_each_version_opens_and_survives_saving(file, changes, path):
     jsntd.load(file).save(path)
     assert_same(jsntd.load(path), model(**changes))
@@ -110,12 +131,12 @@ def test_a_file_of_each_version_opens_and_survives_saving(file, changes, path):
     assert (result.noise.sigma, result.ridge, result.n_iter) == (0.5, 0.25, 2)
 
 
-def test_numpy_alone_reads_what_version_2_holds(path):
-    with np.load(path) as new, np.load(VERSION_2) as old:
+def test_numpy_alone_reads_what_version_3_holds(path):
+    with np.load(path) as new, np.load(VERSION_3) as old:
         assert sorted(new) == sorted(old)
         for key in old:
             np.testing.assert_array_equal(new[key], old[key], strict=True)
-        assert (new["jsntd_format"], new["noise"], new["status"]) == (2, "gaussian", "max_iter")
+        assert (new["jsntd_format"], new["noise"], new["status"]) == (3, "gaussian", "max_iter")
         assert new["factor_1"].tolist() == [[1], [3]]
 
 
@@ -188,7 +209,7 @@ def test_paths_that_are_not_files(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"jsntd_format": 3, "core": None}, "format version 3.*upgrade"),
+        ({"jsntd_format": 4, "core": None}, "format version 4.*upgrade"),
         ({"jsntd_format": None}, "not a saved model"),
         ({"jsntd_format": "one"}, "damaged"),
         ({"factor_2": None}, "damaged.*no factor_2"),

@@ -12,8 +12,8 @@ from jsntd.completion.field.grid import Scaling, make_grid, off_grid, onto_grid
 from jsntd.completion.fillers.field import JUDGING, Learned, stopping_rule
 from jsntd.completion.gaussian import conditional
 from jsntd.completion.protocol import Fill, Filler, Held, Setting, View
+from jsntd.cores import multiply_out
 from jsntd.fitting.result import Result
-from jsntd.tensor import multiply_out
 
 _PRIOR = 5.0  # readings' worth of belief that a new slice has the usual noise
 _REACH = 8  # a level is a mean over the length over this to each side; half as far adds 1% of error

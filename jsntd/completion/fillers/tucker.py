@@ -38,7 +38,7 @@ class Request(NamedTuple):
     def check(self) -> None:
         """Refuse now what the full fit would refuse later."""
         trial = self.trial
-        trial.check_init()
+        trial.check_rank()
         if options.is_auto(trial.model.noise):
             check_choosable(trial, self.place)
             trial = trial.with_noise(first_noise(trial))
@@ -92,6 +92,8 @@ class BriefTucker:
         self.loop = request.place.runner(setting.devices.report)
         self.loop.effort = self.job.room.effort
         self.once = replace(self.loop, effort="quick")
+        self.loop.on_host = self.job.runs_on_host
+        self.once = replace(self.once, on_host=self.loop.on_host)
         self.loop.rehearse(self._rehearse)
 
     def doubled(self, request: Request) -> "BriefTucker | None":

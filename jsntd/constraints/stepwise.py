@@ -15,7 +15,6 @@ from jsntd.tensor import diagonals, einsum
 _ENTRIES = 2  # how often one coefficient may join the support in one solve; this stops cycles
 _FEW = 8  # coefficients, up to which a second loop would cost more to compile than it saves
 _PER_PASS = 2  # sweeps in one pass over the table; four are no faster
-_BOX_SWEEPS = 20  # of coordinate descent; the next steps go on from there
 _CHUNK, _IN_CACHE = 1024, 2**18  # rows at a time, if their matrices have more entries than that
 
 
@@ -89,9 +88,8 @@ def solve_rows(
 
     Stepwise regression from the old support: drop a negative coefficient, else make the one
     change of support that gains most. Each test allows for the other coefficients moving, which
-    thresholding does not. It is exact at sparsity 0, and never worse than `old`. If `signed`, it
-    solves the plain least-squares problem. A change to the old support must gain a further
-    `inertia` times `sparsity`.
+    thresholding does not. It is exact at sparsity 0, and never worse than `old`. If `signed`,
+    a may be negative. A change to the old support must gain a further `inertia` times `sparsity`.
     """
     length = right.shape[1]
     if length <= 2 * _CHUNK or grams.size <= _IN_CACHE:
@@ -108,6 +106,7 @@ def solve_rows(
     return jax.lax.fori_loop(0, -(-length // _CHUNK), lambda k, a: solve(k * _CHUNK, a), old)
 
 
+@jax.jit  # modes of one size are then traced once
 def _stepwise(
     grams: Array, right: Array, old: Array, sparsity: Array, signed: Array, inertia: Array
 ) -> Array:
@@ -120,7 +119,8 @@ def _stepwise(
     eye = jnp.eye(len(right), dtype=right.dtype)[:, :, None]
     matrix = grams * unit[:, None] * unit[None] + damping * eye
     vector = right * unit + damping * start
-    wanted = alive & (signed | (old > 0))
+    dense = signed & (sparsity == 0)
+    wanted = alive & (dense | (old > 0) | (signed & (old < 0)))
     threshold = sparsity * jnp.where(wanted, 1 - inertia, 1 + inertia)
     position = jnp.arange(len(right), dtype=right.dtype)[:, None]
 
@@ -130,10 +130,10 @@ def _stepwise(
         inside, value, pivots = visits % 2 == 1, table[:, -1], diagonals(table)
         gain = jnp.minimum(value**2 / (2 * jnp.maximum(jnp.abs(pivots), damping)), 1e15)
         sound = pivots > damping / 2
-        may_join = alive & sound & (value > 0) & (visits < 2 * _ENTRIES)
+        may_join = alive & sound & (signed | (value > 0)) & (visits < 2 * _ENTRIES)
         merit = jnp.where(inside, threshold - gain, jnp.where(may_join, gain - threshold, 0))
-        merit = jnp.where(inside & (value < 0), 1e16 * (1 + gain), merit)
-        merit = jnp.where(wanted & sound & (visits == 0), 1e35, jnp.where(signed, 0, merit))
+        merit = jnp.where(inside & (value < 0) & ~signed, 1e16 * (1 + gain), merit)
+        merit = jnp.where(wanted & sound & (visits == 0), 1e35, jnp.where(dense, 0, merit))
         best = (merit == merit.max(0, keepdims=True)) & (merit > 0)
         first = jnp.where(best, position, len(right)).min(0, keepdims=True)
         return _Pivoting(table, visits, position == first)
@@ -153,16 +153,3 @@ def _stepwise(
     added = jnp.where(new != 0, sparsity, 0) - jnp.where(start != 0, sparsity, 0)
     rise = jnp.sum((new - start) * slope + added, 0, keepdims=True)
     return jnp.where(rise > 0, start, new) * unit
-
-
-def box_rows(grams: Array, right: Array, rows: Array, upper: Array) -> Array:
-    """Bring rows within [0, upper] by coordinate descent on the same problem and support."""
-    diagonal, support = diagonals(grams), rows > 0
-
-    def descend(step: Array, now: Array) -> Array:
-        k = step % len(rows)
-        slope = jnp.sum(grams[k] * now, 0) - right[k]
-        moved = jnp.clip(now[k] - slope / diagonal[k], 0, upper)
-        return now.at[k].set(jnp.where(support[k], moved, 0))
-
-    return jax.lax.fori_loop(0, _BOX_SWEEPS * len(rows), descend, jnp.minimum(rows, upper))

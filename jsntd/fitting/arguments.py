@@ -1,0 +1,70 @@
+"""The arguments that the functions which fit share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self, TypeAlias
+
+from jax.typing import ArrayLike
+
+from jsntd.admm.default import Default
+from jsntd.admm.problem import Method
+from jsntd.data.labelled import Labelled
+from jsntd.fitting import options
+from jsntd.fitting.given import Given, block_key, given_blocks
+from jsntd.noise import Noise, check_noise, likelihood
+
+Rank: TypeAlias = int | Sequence[int] | str
+Setting: TypeAlias = ArrayLike | Sequence[float] | str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """As the user gave them. `given` has the blocks of `init` and `fixed`; see `in_terms_of`."""
+
+    rank: Rank
+    core: str = "full"
+    constraints: Any = None
+    weights: ArrayLike | None = None
+    noise: str | Noise = "gaussian"
+    sparsity: Setting = "auto"
+    penalty: str = "l0"
+    core_sparsity: ArrayLike | None = None
+    smooth: options.Smooth = "auto"
+    ridge: Setting = "auto"
+    bounds: options.AnyBounds = None
+    init: Any = None
+    fixed: options.Held = None
+    method: Method | None = None
+    max_iter: int | None = None
+    tol: ArrayLike | None = None
+    given: Given = field(default_factory=lambda: Given({}, {}))
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """The model among a function's arguments."""
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+
+    def in_terms_of(self, source: Labelled) -> Self:
+        """With numbers for the names of modes, and what has labels in the data's own order."""
+        constraints, order = self.constraints, len(source.shape)
+        if isinstance(constraints, Mapping):
+            keys = (block_key(key, order, source.dims, "constraints") for key in constraints)
+            constraints = dict(zip(keys, constraints.values()))
+        return replace(
+            self,
+            constraints=constraints,
+            smooth=options.named_modes(self.smooth, source.dims),
+            given=given_blocks(self.init, self.fixed, source),
+        )
+
+    @property
+    def likelihood(self) -> Noise:
+        return likelihood(check_noise(self.noise))
+
+    @property
+    def updates(self) -> Method:
+        if self.method is not None and not isinstance(self.method, Method):
+            raise ValueError(
+                f"method is {self.method!r}; leave it out, or pass jsntd.Paper(...) or jsntd.ADMM()"
+            )
+        return Default() if self.method is None else self.method
