@@ -1,4 +1,4 @@
-"""Other libraries' solvers, each returning the dense estimate."""
+"""Other libraries' solvers. Those for Tucker return the dense estimate."""
 
 import contextlib
 import io
@@ -32,3 +32,20 @@ def pyttb_counts(y: np.ndarray, rank: tuple[int, ...], n_iter_max: int) -> np.nd
     with contextlib.redirect_stdout(io.StringIO()):
         model = pyttb.cp_apr(counts, 2 * max(rank), maxiters=n_iter_max, init=start, printitn=0)[0]
     return model.full().data
+
+
+def sklearn_nmf(y: Any, rank: int, noise: str) -> list[np.ndarray]:
+    """The factors by coordinate descent or, for counts, by multiplicative updates."""
+    counts = {"solver": "mu", "beta_loss": "kullback-leibler"} if noise == "poisson" else {}
+    nmf = require("sklearn.decomposition", "sklearn").NMF(rank, random_state=0, **counts)
+    return [nmf.fit_transform(y), nmf.components_.T]
+
+
+def tensorly_cp(y: np.ndarray, rank: int, noise: str) -> list[np.ndarray]:
+    """The factors by HALS or, as that takes no mask, by multiplicative updates."""
+    solvers, seen = require("tensorly.decomposition", "tensorly"), ~np.isnan(y)
+    solver = solvers.non_negative_parafac_hals if seen.all() else solvers.non_negative_parafac
+    masked = {} if seen.all() else {"mask": seen, "n_iter_max": 300}
+    data = y if seen.all() else np.nan_to_num(y)
+    weights, (first, *rest) = solver(data, rank, init="random", random_state=0, **masked)
+    return [first * weights, *rest]

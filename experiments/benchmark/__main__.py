@@ -1,11 +1,23 @@
-"""Time jsntd beside TensorLy and pyttb, and measure its memory, on whatever device JAX has."""
+"""Time jsntd beside other libraries, and measure its memory, on whatever device JAX has."""
 
 import argparse
 import os
 import platform
 from pathlib import Path
 
-PARTS = ("race", "steps", "batches", "first", "waits", "ranks", "memory", "fill", "huge", "read")
+PARTS = (
+    "race",
+    "cp",
+    "steps",
+    "batches",
+    "first",
+    "waits",
+    "ranks",
+    "memory",
+    "fill",
+    "huge",
+    "read",
+)
 
 
 def main() -> None:
@@ -23,7 +35,7 @@ def main() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the probes share the device
     import jax
 
-    from experiments.benchmark import filling, race, reading, scaling, waiting
+    from experiments.benchmark import factorising, filling, race, reading, scaling, waiting
 
     shrink, device = 4 if args.quick else 1, jax.devices()[0].device_kind
     with (args.out / "benchmark.md").open("w") as file:
@@ -37,8 +49,12 @@ def main() -> None:
             rows = list(race.run(shrink))
             race.draw(rows, args.out / "benchmark.png")
             say(race.table(rows) + "\n")
+        if "cp" in args.parts:
+            say("\n".join(factorising.table(shrink)) + "\n")
         say("| Measurement | Result |\n|---|---|")
         for part, lines in (
+            ("cp", factorising.growth(shrink)),
+            ("cp", factorising.memory(shrink)),
             ("steps", scaling.steps(shrink)),
             ("batches", scaling.batches(shrink)),
             ("first", scaling.first_fits(shrink)),

@@ -59,6 +59,18 @@ def dense_memory(path: str, noise: str) -> dict[str, float]:
     return {"inputs": (on_device or peak_bytes() - before) / y.nbytes}
 
 
+def cp_memory(path: str, rank: str, noise: str) -> int:
+    """The peak, input included, above that of a tiny fit."""
+    from scipy import sparse
+
+    import jsntd
+
+    jsntd.cp(np.ones((6, 6), np.float32), 1, noise=noise)
+    before = peak_bytes()
+    jsntd.cp(sparse.load_npz(path) if path.endswith("z") else np.load(path), int(rank), noise=noise)
+    return peak_bytes() - before
+
+
 def fillings(path: str, calls: str) -> tuple[list[float], int]:
     """The time of each call of `complete`, and the peak memory after the first."""
     import jsntd
@@ -111,6 +123,7 @@ def event_file(path: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     probes: dict[str, Any] = {
-        p.__name__: p for p in (first_fit, fits, dense_memory, fillings, huge_entries, event_file)
+        p.__name__: p
+        for p in (first_fit, fits, dense_memory, cp_memory, fillings, huge_entries, event_file)
     }
     print(json.dumps(probes[sys.argv[1]](*sys.argv[2:])))
