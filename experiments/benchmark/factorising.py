@@ -129,20 +129,23 @@ def growth(shrink: int) -> Lines:
         )
 
 
-def memory(shrink: int) -> Lines:
-    dense, documents = (
-        Race("gaussian", (400 // shrink,) * 3, 15),
-        Race("documents", (200_000 // shrink, 5000), 20),
-    )
+def _peak(race: Race, y: Any) -> int:
     with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder, "y.npy"), y := draw(dense)[0])
-        peak = in_new_process("cp_memory", path, dense.rank, dense.noise)[1]
-        yield f"Peak memory, `cp` of {dense}", f"{peak / y.nbytes:.1f} times the input"
-        require("scipy.sparse", "io").save_npz(
-            path := Path(folder, "y.npz"), y := draw(documents)[0], False
-        )
-        peak = in_new_process("cp_memory", path, documents.rank, documents.noise)[1]
-        yield (
-            f"The same of {documents}",
-            f"{peak / y.nnz:.0f} bytes a stored entry, the factors included",
-        )
+        if isinstance(y, np.ndarray):
+            np.save(path := Path(folder, "y.npy"), y)
+        else:
+            require("scipy.sparse", "io").save_npz(path := Path(folder, "y.npz"), y, False)
+        return in_new_process("cp_memory", path, race.rank, race.noise)[1]
+
+
+def memory(shrink: int) -> Lines:
+    y = draw(race := Race("gaussian", (400 // shrink,) * 3, 15))[0]
+    yield f"Peak memory, `cp` of {race}", f"{_peak(race, y) / y.nbytes:.1f} times the input"
+    y = draw(race := Race("documents", (200_000 // shrink, 5000), 20))[0]
+    longer = y + draw(race, 1)[0]  # the same factors' memory, and twice the entries
+    usual, more = _peak(race, y), _peak(race, longer)
+    yield (
+        f"The same of {race}",
+        f"{usual / y.nnz:.0f} bytes a stored entry in all, and "
+        f"{(more - usual) / (longer.nnz - y.nnz):.0f} for each further one",
+    )

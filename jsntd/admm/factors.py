@@ -59,7 +59,9 @@ def factor_system(
     terms.append((shrinkage.row_correction[mode, :rank, :rank], divide(weights, usual)))
     system = data.plus(terms, pull, diagonal=not problem.core.mixes)
     right = jnp.where(inside[None], system.right, 0)
-    return system._replace(right=right, well_observed=problem.complete), data, weights
+    # A free core leaves a factor's columns far more alike, and there a rough solve loses zeros.
+    rough = problem.complete and not problem.core.mixes
+    return system._replace(right=right, well_observed=rough), data, weights
 
 
 def update_factor(

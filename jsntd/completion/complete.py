@@ -33,7 +33,8 @@ def _names_modes(given: Mapping[str, Any]) -> bool:
     listed = isinstance(given["smooth"], (int, list, tuple)) and not isinstance(
         given["smooth"], bool
     )
-    return per_mode or listed or given["init"] is not None or given["fixed"] is not None
+    blocks = any(given[name] is not None for name in ("init", "fixed", "constraints"))
+    return per_mode or listed or blocks
 
 
 def complete(

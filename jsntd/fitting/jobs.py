@@ -170,6 +170,8 @@ def prepare(trial: Trial, place: Place, fits: int | None = 1) -> Job:
     shared = complete and diagonal and (noise.least_squares or listed is not None)
     needed = check_fit(*sizes, shared=shared and blocks.pads)
     room = _room(trial, blocks, listed, fits, exact=mesh is not None or complete)
+    if complete and noise.pole and listed is None:  # the start has a program of its own anyway
+        room = room._replace(rank=blocks.rank)
     problem = build_problem(readings, model, blocks, dtype, summary, room, trial.scored)
     bits = options.seed_bits(trial.seed)
     job = Job(

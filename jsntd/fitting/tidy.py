@@ -3,7 +3,7 @@
 import numpy as np
 
 from jsntd import xp
-from jsntd.constraints import Constraint, Fixed, Known
+from jsntd.constraints import Constraint, Custom, Fixed, Known
 from jsntd.constraints.custom import SHORT_STEP
 from jsntd.cores import multiply_out
 from jsntd.fitting.blocks import Blocks, meets
@@ -35,7 +35,7 @@ def fill_unseen(
 def _scalable(constraint: Constraint, factor: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Which columns may be given length 1. A user's constraint that does not say is tried."""
     declared = np.broadcast_to(constraint.scalable(), lengths.shape)
-    if declared.all() or constraint.entrywise or constraint.rowwise:
+    if not isinstance(constraint, Custom):
         return declared
     return declared | meets(constraint, factor / np.where(lengths > 0, lengths, 1))
 
@@ -68,7 +68,7 @@ def changes_of_scale(
 
     def sortable(mode: int, order: np.ndarray) -> bool:
         own = constraints[mode]
-        return own.entrywise or meets(own, (factors[mode] * gains[mode])[:, order])
+        return not isinstance(own, Custom) or meets(own, (factors[mode] * gains[mode])[:, order])
 
     known = any(isinstance(own, (Known, Fixed)) for own in constraints)
     if blocks.core.mixes:

@@ -21,6 +21,9 @@ from jsntd.tensor import divide, stack
 _LEAST_SAMPLE, _PER_SLICE = 2**16, 64  # entries: a slice's noise is then known to a tenth
 _FLOOR = 0.3  # of a typical level: else components are spent on single counts in empty slices
 _THRESHOLDS, _BAND = (0, 1, 1.5, 2, 2.5, 3), 1.0  # in standard errors
+# With less, components of pure noise would linger. But the factors of sparse counts are as a rule
+# very skewed, and a Gaussian prior suits them poorly.
+_RIDGE, _EVENT_RIDGE = 0.5, 0.1
 _WORTHWHILE = 4  # times the sample; a smaller tensor is read whole
 
 
@@ -34,6 +37,12 @@ def sampled(problem: Problem) -> Problem:
         return problem
     sample = data.sample(count)
     return replace(problem, data=sample, count=sample.count(), complete=False, ample=False)
+
+
+def with_usual_ridge(problem: Problem) -> Problem:
+    """The problem with the ridge that suits most such data, if that is left open."""
+    usual, own = _EVENT_RIDGE if problem.has_events else _RIDGE, problem.settings.ridge
+    return problem.with_settings(ridge=library(own).where(problem.choose.ridge, usual, own))
 
 
 def starts_on_squares(problem: Problem) -> bool:

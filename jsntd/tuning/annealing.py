@@ -20,7 +20,6 @@ from jsntd.tuning.holdout import Split, overfitting
 from jsntd.tuning.runner import Runner
 from jsntd.tuning.start import find_scales
 
-LASTING_RIDGE = 0.5  # with less, components of pure noise would linger
 MAX_RIDGE = 32.0  # by then nothing but the mean is left
 _STEPS, _MOST_ROUNDS = 3, 25  # the priors take about so many steps to answer a new ridge
 # Each further round lets weak components fade, and the nonnegative fit is slow to grow them again.

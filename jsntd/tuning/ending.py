@@ -106,7 +106,9 @@ def conclude(
     held, (last, trained) = xp.stop_gradient(problem), xp.stop_gradient((state, trained))
     held = sampled(held)
     split = draw_split(held, seed, wanted)
-    loss_ratio = _loss_ratio(held, split, trained, wanted)
+    # With nothing held out of sparse counts, main effects cannot win, and scoring them is dear.
+    settled = problem.ample and problem.has_events
+    loss_ratio = 0 * state.scale if settled else _loss_ratio(held, split, trained, wanted)
 
     def is_worse() -> Array:
         loss, excess, error = compare(held, split, last, trained)

@@ -13,13 +13,14 @@ from jsntd.admm.gauge import first_columns
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State, Status
 from jsntd.pytrees import array
-from jsntd.tuning.annealing import LASTING_RIDGE, Signed, annealed
+from jsntd.tuning.annealing import Signed, annealed
 from jsntd.tuning.holdout import Comparison, Split, compare, draw_split, training
 from jsntd.tuning.runner import Runner
 from jsntd.tuning.search import Plan, adaptive
 from jsntd.tuning.start import first_fit, signed_problem
 
 _REFIT = {"max_iter": 6, "precision": 0.05}
+_LEAST_RIDGE = 0.5  # with less, components of pure noise would linger
 _NO_WORSE = 2.0  # standard errors within which the smaller rank may be taken
 _HARMLESS = 0.25  # of the tolerance, within which several modes are cut at once
 _SLIGHT = 0.01  # of the loss, which no user would miss
@@ -61,7 +62,7 @@ class Pruner:
         self.first, self.ridge = annealed(
             run, self.problem, self.split, signed, state, run.each(True)
         )
-        self.train = signed.with_settings(ridge=self.ridge.clip(LASTING_RIDGE), **_REFIT)
+        self.train = signed.with_settings(ridge=self.ridge.clip(_LEAST_RIDGE), **_REFIT)
         self.ties = _ROUNDING * float(self.first.inner.slices.level) ** 2
 
     def score(

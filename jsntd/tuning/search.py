@@ -21,8 +21,8 @@ from jsntd.noise import Gaussian
 from jsntd.priors.rows import IF_EVIDENT
 from jsntd.pytrees import branch, select, traced
 from jsntd.tensor import divide, identity_like, stack
-from jsntd.tuning.ample import evident_sparsity
-from jsntd.tuning.annealing import LASTING_RIDGE, MAX_RIDGE, Signed, annealed
+from jsntd.tuning.ample import evident_sparsity, with_usual_ridge
+from jsntd.tuning.annealing import MAX_RIDGE, Signed, annealed
 from jsntd.tuning.ending import conclude
 from jsntd.tuning.holdout import Split, compare, draw_split, training
 from jsntd.tuning.runner import Runner
@@ -320,11 +320,7 @@ def preview(
 def _tune(run: Runner, problem: Problem, plan: Plan, given: Signed | None) -> Outcome:
     """The start and the search. With nothing held out, the search's stages have no steps."""
     if problem.ample:
-        problem = problem.with_settings(
-            ridge=problem.settings.ridge.clip(
-                LASTING_RIDGE * problem.choose.ridge.astype(problem.unit.dtype)
-            )
-        )
+        problem = with_usual_ridge(problem)
         state = feasible_start(run, problem, plan.start_seed, True)
         state = run.stage("tuning", problem.with_settings(max_iter=_SETTLING_ITER), state)
         sparsity = run.fetch(run(evident_sparsity, problem, state))

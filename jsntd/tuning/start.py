@@ -34,8 +34,8 @@ from jsntd.tuning.survey import survey
 _SPROUT = {"ridge": 0.02, "max_iter": 6, "precision": 0.03}
 _SLOW_SPROUT = {"ridge": 0.02, "max_iter": 100, "precision": 0.01}  # for nonnegative blocks
 _AMPLE_SPROUT = {"ridge": 0.02, "max_iter": 100, "precision": 0.1}  # spare columns never settle
-_EVENT_SPROUT = _AMPLE_SPROUT | {"precision": 0.03}  # the first multiplicative steps are short
-_REWEIGHED = {"ridge": 0.02, "max_iter": 2}
+# The first multiplicative steps are short, and would pass for settled ones.
+_EVENT_SPROUT = _AMPLE_SPROUT | {"precision": 0.03}
 _ROBUST_SPROUT = {"ridge": 0.02, "max_iter": 25, "precision": 0.03}
 _SUBSPACES = {"ridge": 0.25, "max_iter": 30, "precision": 0.03}
 _SCARCE_RIDGE = 0.5  # the least of those stages' ridges, if there are fewer entries than fibres
@@ -118,12 +118,6 @@ def find_subspaces(run: Runner, problem: Problem, state: State) -> State:
         ]
         return run.stages("start", stages, [own.settings for own in each], state)
 
-    if starts_on_squares(problem):
-        even = run(with_level_variances, problem, state)
-        found = run.stage("start", on_squares(rough).with_settings(**_AMPLE_SPROUT), even)
-        inner = found.inner._replace(slices=state.inner.slices)
-        found = replace(found, parameter=state.parameter, inner=inner)
-        return run.stage("start", rough.with_settings(**_REWEIGHED), found)
     if problem.ample:
         sprout = _EVENT_SPROUT if problem.has_events else _AMPLE_SPROUT
         plain = run.stage("start", rough.with_settings(**sprout), state)
@@ -268,14 +262,25 @@ def made_feasible(
     return with_duals(run.repeat(attempt, first).best, state)
 
 
+def _fitted_on_squares(run: Runner, problem: Problem, state: State) -> State:
+    squares = on_squares(problem).with_settings(rough=True, sparsity=0, **_AMPLE_SPROUT)
+    found = run.stage("start", squares, run(with_level_variances, problem, state))
+    inner = found.inner._replace(slices=state.inner.slices, dispersion=state.inner.dispersion)
+    return replace(found, parameter=state.parameter, inner=inner)
+
+
 def first_fit(run: Runner, problem: Problem, seed: Array, adapt: bool) -> State:
     """The given blocks, or the first fit. With `adapt` the slices are told apart."""
     wide = with_spare(problem)
     state = run(surveyed_state if adapt else first_state, wide, seed)
     if problem.warm:
         return find_scales(run, problem, state) if adapt else state
-    state = (weighed_subspaces if adapt else find_subspaces)(run, wide, state)
-    return run(without_spare, problem, state) if problem.start_rank else state
+    if plain := starts_on_squares(problem):
+        state = _fitted_on_squares(run, wide, state)
+    else:
+        state = (weighed_subspaces if adapt else find_subspaces)(run, wide, state)
+    state = run(without_spare, problem, state) if problem.start_rank else state
+    return find_scales(run, problem, state) if plain else state
 
 
 def starts_signed(problem: Problem) -> bool:

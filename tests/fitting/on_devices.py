@@ -16,7 +16,7 @@ from jsntd.running import mesh as meshes
 from jsntd.running import programs
 from jsntd.tuning.runner import run_block
 from jsntd.tuning.start import first_state
-from tests.cases import distance, draw, entries_of
+from tests.cases import distance, draw, entries_of, planted
 
 SHAPE = (14, 15, 11)  # no length is a multiple of four
 Y = draw(0, SHAPE, density=0.7).y.astype(np.float32)
@@ -107,6 +107,17 @@ def four_devices():
     }
 
 
+def cp_on_four_devices():
+    """Complete data with noisy slices, as if it were large; and gaps under a constraint."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh, case = jax.sharding.Mesh(jax.devices(), "x"), planted(0, (70, 66, 62), ratio=1)
+    y = case.truth + (case.y - case.truth) * np.resize([1, 10], 66)[:, None]
+    whole = [jsntd.cp(y, 3, mesh=own) for own in (mesh, None)]
+    assert whole[0].held_out_loss is None and whole[0].slice_scales[1].max() > 2
+    gappy = [jsntd.cp(Y, 2, constraints={1: "unimodal"}, mesh=own) for own in (mesh, None)]
+    return [float(distance(a.reconstruct(), b.reconstruct())) for a, b in (whole, gappy)]
+
+
 def one_of_two_processes(rank, port):
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     address = f"127.0.0.1:{port}"
@@ -131,7 +142,7 @@ if __name__ == "__main__":
     programs._CPU_OPTIONS.update(
         dict.fromkeys(programs._CPU_OPTIONS, programs._CPU_OPTIONS["quick"])
     )
-    jobs = {"fit": four_devices, "complete": fillings_on_four_devices}
+    jobs = {"fit": four_devices, "cp": cp_on_four_devices, "complete": fillings_on_four_devices}
     words = sys.argv[1:]
     found = jobs[words[0]]() if words[0] in jobs else one_of_two_processes(*map(int, words))
     print(json.dumps(found))

@@ -50,6 +50,10 @@ def test_four_devices_give_the_one_device_result_and_hold_only_their_share():
         assert layout["moved"] <= 15 * 2 * 3  # one factor's normal equations, of 2,310 entries
 
 
+def test_four_devices_give_the_one_device_cp_model():
+    assert max(findings(launch("cp"))[0]) < 1e-3
+
+
 def test_two_processes_each_with_its_own_part():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
