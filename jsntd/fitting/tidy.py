@@ -6,7 +6,8 @@ from jsntd import xp
 from jsntd.constraints import Constraint, Custom, Fixed, Known
 from jsntd.constraints.custom import SHORT_STEP
 from jsntd.cores import multiply_out
-from jsntd.fitting.blocks import Blocks, meets
+from jsntd.fitting.blocks import Blocks
+from jsntd.fitting.constraining import meets
 
 _FAINT = 1e4  # components beside a baseline may be this far below the rounding of its square
 _GUESSED = 1e6  # the step of a row with no observation, over that of the others

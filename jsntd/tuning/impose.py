@@ -43,7 +43,7 @@ def _in_known_order(problem: Problem, state: State, modes: Sequence[int]) -> Sta
     rank, eye = problem.rank[modes[0]], identity_like(state.inner.basis)
     costs = sum(own.mismatch(state.factors[k]) for k, own in known.items())
     told = xp.stack([own.mask.any(0) for own in known.values()]).any(0)
-    stays = xp.arange(rank) >= problem.ranks[modes[0]]
+    stays = xp.arange(rank, dtype=xp.int32) >= problem.ranks[modes[0]]
     for own in known.values():
         stays = stays if own.whole is None else stays | own.whole
     costs = xp.where(told[:, None], xp.nan_to_num(costs), _LAST)

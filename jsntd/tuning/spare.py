@@ -35,7 +35,11 @@ def with_spare(problem: Problem) -> Problem:
     wide = replace(problem, rank=rank, ranks=ranks)
     if problem.core_constraint.free:
         return wide
-    used = library(ranks).arange(problem.start_rank).reshape((1,) * (ranks.ndim - 1) + (-1,))
+    used = (
+        library(ranks)
+        .arange(problem.start_rank, dtype=np.int32)
+        .reshape((1,) * (ranks.ndim - 1) + (-1,))
+    )
     ones = (used < ranks[..., :1]).astype(problem.unit.dtype)
     return replace(
         wide, start_core=ones, core_constraint=Fixed(ones, problem.core_constraint.signed)
@@ -70,7 +74,7 @@ def without_spare(problem: Problem, state: State) -> State:
     shares = core ** (1 / len(problem.rank))
     first = (
         stack(state.factors) * shares[None, None],
-        xp.arange(len(core)) < widened(problem.ranks[0]),
+        xp.arange(len(core), dtype=xp.int32) < widened(problem.ranks[0]),
     )
     factors, kept = xp.while_loop(
         lambda now: now[1].sum(dtype=xp.int32) > problem.ranks[0],

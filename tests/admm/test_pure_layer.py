@@ -87,16 +87,34 @@ def test_a_non_finite_step_keeps_the_last_good_iterate(start):
     chex.assert_trees_all_equal((end.core, end.factors), (good.core, good.factors))
 
 
-@pytest.mark.parametrize("noise", ["gaussian", "laplace", "poisson"])
-def test_float32_stays_float32_under_strict_promotion(noise):
-    y = np.abs(CASE.y).astype(np.float32)
+@pytest.mark.parametrize(
+    ("noise", "model"),
+    [
+        ("gaussian", "tucker"),
+        ("laplace", "tucker"),
+        ("poisson", "tucker"),
+        ("gaussian", "cp"),
+        ("poisson", "large cp"),
+    ],
+)
+def test_float32_stays_float32_under_strict_promotion(noise, model):
+    y, options = np.abs(CASE.y).astype(np.float32), {}
+    if model == "cp":
+        known = np.where(np.eye(8, 2), 1, np.nan)
+        options = {
+            "core": "diagonal",
+            "constraints": {0: "simplex", 1: "unimodal"},
+            "fixed": {2: known},
+        }
+    if model == "large cp":
+        y, options = np.ones((9000, 300), np.float32), {"core": "diagonal"}
     with jax.enable_x64(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        problem = jsntd.make_problem(y, 2, noise=noise)
+        problem = jsntd.make_problem(y, 2, noise=noise, **options)
         end = jax.eval_shape(jsntd.tune_and_solve, problem)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(end)} == {"float32", "int32", "bool"}
 
 
-@pytest.mark.parametrize("kind", ["gaussian", "laplace", "entries", "paper"])
+@pytest.mark.parametrize("kind", ["gaussian", "laplace", "entries", "paper", "cp"])
 def test_the_whole_solver_lowers_for_accelerators(kind):
     data, options = np.abs(CASE.y).astype(np.float32), {"noise": kind}
     if kind == "entries":
@@ -105,6 +123,8 @@ def test_the_whole_solver_lowers_for_accelerators(kind):
             jsntd.Entries(np.argwhere(seen), data[seen], data.shape),
             {"noise": "poisson"},
         )
+    if kind == "cp":
+        options = {"core": "diagonal", "constraints": {0: "simplex", 1: "unimodal"}}
     if kind == "paper":
         options = {"method": jsntd.Paper()}
     leaves, structure = jax.tree.flatten(jsntd.make_problem(data, 2, **options))
