@@ -62,7 +62,9 @@ class Box(Constraint):
         if self.upper is None or not self.binds:
             return rows
         on_support = system._replace(free=rows != 0)
-        return descend_rows(on_support, jnp.clip(rows, *limits), *limits, 0 * sparsity, 0)
+        return descend_rows(
+            on_support, jnp.clip(rows, *limits), *limits, 0 * sparsity, 0, closely=True
+        )
 
     def solve_core(self, system: CoreSystem, old: Array) -> Array:
         slope, diagonal = system.slope + self.slope(system.model, None), system.model.diagonal()

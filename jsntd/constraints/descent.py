@@ -15,12 +15,20 @@ from jsntd.tensor import divide
 # gains so small a share of what the turns so far have.
 _MAX_STEPS, _ENOUGH = 30, 1e-2
 _MAX_SWEEPS, _SWEPT = 10, 1e-3
+_CLOSE_SWEEPS = 40  # where they finish an exact solve that a bound has cut
 
 
 def descend_rows(
-    system: RowSystem, old: Array, low: Array, high: Array, sparsity: Array, inertia: ArrayLike
+    system: RowSystem,
+    old: Array,
+    low: Array,
+    high: Array,
+    sparsity: Array,
+    inertia: ArrayLike,
+    closely: bool = False,
 ) -> Array:
     """Coordinate descent on the system plus sparsity * nonzeros, for all rows at once (HALS)."""
+    sweeps, enough = (_CLOSE_SWEEPS, 0.0) if closely else (_MAX_SWEEPS, _SWEPT)
     diagonal = system.diagonal()
     diagonal = jnp.where(diagonal > jnp.finfo(old.dtype).tiny ** 0.5, diagonal, 0)
     inverse = divide(jnp.ones_like(diagonal), diagonal)
@@ -37,9 +45,7 @@ def descend_rows(
     # In one fixed order, the sweeps crawl where all columns are somewhat alike, as nonnegative ones
     # are (Lee and Wright, 2019).
     draw = np.random.default_rng(0)
-    orders = jnp.asarray(
-        np.array([draw.permutation(len(old)) for _ in range(_MAX_SWEEPS)], np.int32)
-    )
+    orders = jnp.asarray(np.array([draw.permutation(len(old)) for _ in range(sweeps)], np.int32))
 
     def move(k: Array, rows: Array) -> Array:
         return jax.lax.dynamic_update_index_in_dim(
@@ -50,10 +56,10 @@ def descend_rows(
         rows, gained, _, count = carry
         new = jax.lax.scan(lambda now, k: (move(k, now), None), rows, orders[count])[0]
         gain = jnp.sum(diagonal * (new - rows) ** 2)
-        return new, gained + gain, gain <= _SWEPT * gained, count + 1
+        return new, gained + gain, gain <= enough * gained, count + 1
 
     start: tuple[Array, ...] = old, jnp.zeros((), old.dtype), jnp.bool_(False), jnp.int32(0)
-    return jax.lax.while_loop(lambda c: ~c[2] & (c[3] < _MAX_SWEEPS), sweep, start)[0]
+    return jax.lax.while_loop(lambda c: ~c[2] & (c[3] < sweeps), sweep, start)[0]
 
 
 def _box_descent(

@@ -14,7 +14,7 @@ from jsntd.admm.default import core_system, update_priors
 from jsntd.admm.factors import over_relaxed, update_factor
 from jsntd.admm.likelihood import split_likelihood
 from jsntd.admm.target import Target
-from jsntd.constraints.descent import descend_rows
+from jsntd.constraints import Box
 from jsntd.constraints.stepwise import solve_rows
 from jsntd.constraints.system import RowSystem
 from jsntd.cores import Full, full
@@ -137,10 +137,10 @@ def test_the_rows_of_a_long_mode_are_solved_in_chunks_as_they_are_alone():
 def test_rows_solve_boxed_least_squares():
     z, y, grams, right = row_problems()
     positive = np.transpose([nnls(a, b)[0] for a, b in zip(z, y)])
-    system, boxed = RowSystem(right, grams, free=positive > 0), positive.clip(0, 0.5)
-    for _ in range(8):  # as in successive steps
-        boxed = jax.jit(descend_rows)(system, boxed, 0.0, 0.5, 0.0, 0.0)
-    boxed = np.asarray(boxed).T
+    box = Box(upper=0.5).charging(np.float64(0))
+    boxed = np.asarray(
+        jax.jit(lambda g, b, a: box.solve(RowSystem(b, g), a))(grams, right, positive)
+    ).T
     for a, b, row, support in zip(z, y, boxed, np.asarray(positive).T > 0):
         if support.any():
             assert np.abs(row[support] - lsq_linear(a[:, support], b, (0, 0.5)).x).max() < 5e-3

@@ -66,7 +66,7 @@ def test_padding_changes_no_result(monkeypatch):
     monkeypatch.setattr(jobs, "room_for", lambda shape, rank, *_: Room(shape, rank, "quick"))
     stages = []
     exact = jsntd.fit(y, 2, noise="poisson", progress=lambda stage, _: stages.append(stage))
-    assert "compiling" in stages
+    assert stages[:2] == ["start", "compiling"]  # the survey before the first step runs in NumPy
     assert distance(padded.reconstruct(), exact.reconstruct()) < 1e-4
     assert (padded.n_iter, padded.ridge) == (exact.n_iter, exact.ridge)
 
