@@ -67,7 +67,7 @@ def local_terms(problem: Problem, state: State) -> Local:
     """What the slices of each entry, and the user's weights, say of it."""
     data, slices = problem.data, problem.method.slices(state)
     root = xp.ones_like(state.scale) if data.precision is None else xp.sqrt(data.precision)
-    if slices is None:
+    if slices is None or (problem.majorised and problem.ample):  # their steps read neither
         return Local(0 * state.scale, overall_mean(problem), root)
     return Local(
         data.spread(slices.baseline, xp.add) if problem.baseline else 0 * state.scale,
@@ -174,12 +174,7 @@ def split_likelihood(
 def _cheapest(problem: Problem, state: State, target: Target, fit: Fit, local: Local) -> Target:
     """The target in the form that makes use of complete data."""
     data, parts = problem.data, vars(target)
-    if (
-        problem.complete
-        and problem.has_events
-        and not problem.moves_core
-        and not problem.core.mixes
-    ):
+    if problem.majorised:
         floor, gain = _EVENT_FLOOR * overall_mean(problem), problem.unit / problem.quantum
         own: dict[str, Any] = {
             "at": state.factors,

@@ -248,6 +248,11 @@ class Problem:
         return self.noise.events and self.data.zero_weight is not None
 
     @property
+    def majorised(self) -> bool:
+        """Whether such counts are so many that a CP model takes multiplicative steps."""
+        return self.complete and self.has_events and not (self.moves_core or self.core.mixes)
+
+    @property
     def lengths(self) -> Array:
         """The number of rows that are fitted in each mode."""
         free = np.array([own.free for own in self.constraints], self.unit.dtype)

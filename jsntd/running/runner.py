@@ -31,7 +31,9 @@ class _Block(NamedTuple):
 
 _CPU_BLOCK = _Block(1e7, 50)  # about a tenth of a second
 _ACCELERATOR_BLOCK = _Block(1e10, 1000)  # each look leaves the device idle, so few stages need two
-_SHARED_GAIN = 8  # times as fast is a step whose rows share their Gram matrix
+# Times as fast is a step that forms no Gram matrix for each row. Every block touches its working
+# memory afresh, which for one such step would cost as much again.
+_CHEAP_GAIN = 8
 
 
 def block_steps(entries: int, backend: str) -> int:
@@ -123,7 +125,8 @@ class HostRunner(Runner):
         return state
 
     def stage(self, name: str, problem: Problem, state: State, offer: bool = True) -> State:
-        entries = problem.data.values.size // (_SHARED_GAIN if problem.shares_gram else 1)
+        cheap = problem.shares_gram or problem.majorised
+        entries = problem.data.values.size // (_CHEAP_GAIN if cheap else 1)
         steps = np.int32(block_steps(entries, jax.default_backend()))
         fresh, more, done = True, True, 0
         if self.report is not None:
