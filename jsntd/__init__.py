@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jsntd.fitting.batch_result import BatchResult as BatchResult
     from jsntd.fitting.cp import cp as cp
     from jsntd.fitting.fit import fit as fit
+    from jsntd.fitting.matching import match as match
     from jsntd.fitting.pure import init_state as init_state
     from jsntd.fitting.pure import make_problem as make_problem
     from jsntd.fitting.pure import tune_and_solve as tune_and_solve
@@ -58,6 +59,7 @@ _HOMES = {
     "Completion": "completion.result",
     "fit": "fitting.fit",
     "cp": "fitting.cp",
+    "match": "fitting.matching",
     "register_constraint": "constraints",
     "fit_batch": "fitting.batch",
     "select_rank": "fitting.rank",

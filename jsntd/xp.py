@@ -64,6 +64,11 @@ def updated(array: Any, index: Any, values: Any) -> Any:
     return copy
 
 
+def trimmed(count: Any) -> slice:
+    """The first `count` places in NumPy. Under a trace shapes are fixed, so there it is all."""
+    return slice(int(count) if _host.get() else None)
+
+
 def running_max(values: Any, axis: int) -> Any:
     return np.maximum.accumulate(values, axis) if _host.get() else jax.lax.cummax(values, axis)
 
@@ -98,6 +103,11 @@ def while_loop(more: Callable[[Carry], Any], body: Callable[[Carry], Carry], car
 def in_turn(function: Callable[..., Any], *stacks: Any) -> Any:
     """A function that broadcasts, along the stacks' first axis; traced, one item at a time."""
     return function(*stacks) if _host.get() else jax.lax.map(lambda each: function(*each), stacks)
+
+
+def one_by_one(function: Callable[[Any], Any], items: Any) -> Any:
+    """The stack of a function's results, with the memory of one item at a time."""
+    return np.stack(list(map(function, items))) if _host.get() else jax.lax.map(function, items)
 
 
 def repeated(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:

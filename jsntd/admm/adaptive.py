@@ -80,7 +80,7 @@ class ADMM(Feasible):
     each with a multiplier. The result is the feasible blocks.
     """
 
-    first_ridge, chooses = 0.0, Feasible.chooses - {"ridge"}
+    first_ridge, chooses = 0.0, Feasible.chooses - {"ridge", "basis"}
 
     def require(self, feature: str) -> None:
         if feature in ("ridge", "smooth", "l1 penalty", "derivative"):

@@ -10,6 +10,7 @@ from jsntd.admm.problem import Problem
 from jsntd.admm.schedule import Ramp
 from jsntd.admm.state import State
 from jsntd.admm.target import Target
+from jsntd.admm.translation import with_limited_prior
 from jsntd.constraints.system import RowSystem
 from jsntd.tensor import Factors, divide, sum_first
 
@@ -57,7 +58,8 @@ def factor_system(
     usual = weights.sum() / inside.sum(dtype=weights.dtype)
     terms, pull = shrinkage.rows.on_rows(state.inner.slices, mode, length, rank)
     terms.append((shrinkage.row_correction[mode, :rank, :rank], divide(weights, usual)))
-    system = data.plus(terms, pull, diagonal=not problem.core.mixes)
+    prior = RowSystem(pull, None, tuple(terms))
+    system = with_limited_prior(problem, data, prior, factors[mode].T, mode)
     right = jnp.where(inside[None], system.right, 0)
     # A free core leaves a factor's columns far more alike, and there a rough solve loses zeros.
     rough = problem.complete and not problem.core.mixes
@@ -80,6 +82,7 @@ def update_factor(
         onward = sum_first((rows - old) * state.inner.moves[mode].T)[None] >= 0
         gain = jnp.where(onward, sum(ramp(state.iteration, old.dtype) for ramp in _OVERSHOOT), 0)
         rows = over_relaxed(system, old, rows, gain, constraint.upper)
+    rows = jnp.where(settings.held[mode], old, rows)
     factor = (
         off_underflow(constraint, rows.T) if constraint.plain and problem.free_basis else rows.T
     )

@@ -14,7 +14,7 @@ from jsntd.admm.schedule import Ramp
 from jsntd.admm.state import State, new_state
 from jsntd.priors.shrinkage import Shrinkage, no_shrinkage
 from jsntd.priors.slices import Slices
-from jsntd.tensor import Factors, identity_like, unstack
+from jsntd.tensor import Factors, identity_like, stack, unstack
 
 # Real data has flat valleys, in which the iterates wander by a few hundredths of their own error.
 _LENIENCE = Ramp(1.0, 10.0, begin=15, steps=100)
@@ -93,6 +93,12 @@ class Feasible(Method):
     def freedom(self, state: State) -> Array:
         return state.inner.shrinkage.freedom
 
+    def zero_share(self, problem: Problem, state: State) -> Array:
+        dtype, sparse = state.scale.dtype, problem.settings.sparsity > 0
+        nonzeros = (stack(state.factors) != 0).astype(dtype).sum((1, 2))
+        zeros = xp.maximum(problem.lengths * problem.ranks.astype(dtype) - nonzeros, 0)
+        return xp.sum(zeros * sparse.astype(dtype)) / xp.maximum(problem.unknowns, 1)
+
     def kept(self, state: State) -> Inner:
         return small(state).inner
 
@@ -108,7 +114,7 @@ class Feasible(Method):
         """Each slice of continuous data counts by its noise, as in the statistical error."""
         slices, noise = new.inner.slices, problem.noise
         sizes = xp.ones_like(slices.sizes) if noise.discrete else slices.sizes
-        if not noise.pole:
+        if not noise.pole and problem.data.precision is None:
             sizes = xp.where(problem.settings.uneven, xp.sqrt(slices.variances), sizes)
         sizes = unstack(sizes, problem.data.shape)
         before, after = ([a / s[:, None] for a, s in zip(x.factors, sizes)] for x in (old, new))

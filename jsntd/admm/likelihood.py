@@ -84,9 +84,10 @@ def slice_weights(problem: Problem, state: State) -> Factors:
 
 def inflation(problem: Problem, state: State, size: Array) -> Array:
     """By how much the residuals of so many observations understate the noise's variance."""
+    each = (1 - problem.method.zero_share(problem, state) / 2) / size  # a chosen zero takes up half
     absorbed = xp.maximum(
-        xp.minimum(problem.unknowns / size, _USUALLY_ABSORBED),
-        xp.minimum(problem.method.freedom(state) / size, _MOST_ABSORBED),
+        xp.minimum(each * problem.unknowns, _USUALLY_ABSORBED),
+        xp.minimum(each * problem.method.freedom(state), _MOST_ABSORBED),
     )
     return 1 / (1 - absorbed)
 

@@ -15,12 +15,15 @@ from jsntd.admm.likelihood import split_likelihood
 from jsntd.admm.problem import Misfit, Problem
 from jsntd.admm.state import State
 from jsntd.admm.target import Target
+from jsntd.admm.translation import with_limited_prior
+from jsntd.constraints.system import RowSystem
 from jsntd.priors.slices import Slices
 from jsntd.pytrees import pytree
 from jsntd.tensor import divide, einsum, stack
 
 _FAINTEST = 1e-3  # of the mean level: a slice that the model leaves empty still needs a weight
 _INERTIA = 0.5  # of the penalty; the fit's own rows have had as much
+_FEW_ZEROS = 0.05  # of the known rows' entries
 _COMPARED = 2**22  # pairs of a new and a known row at a time
 
 
@@ -87,6 +90,12 @@ class NewRows(Feasible):
         systems = grams.transpose(2, 0, 1), right.T
         return jax.lax.map(best, systems, batch_size=max(1, _COMPARED // self.known.size)).T
 
+    def _familiarity(self, rows: Array) -> Array:
+        """A row's share of the prior, which fades beyond the furthest of the known rows."""
+        gaps = (own - self.known.mean(0)[:, None] for own in (self.known.T, rows))
+        known, new = (jnp.sum(a * einsum("ab,bi->ai", self.ridge, a), 0) for a in gaps)
+        return jnp.where(new > known.max(), divide(known.max(), new), 1)
+
     def update_blocks(self, problem: Problem, state: State, target: Target) -> State:
         """At a spare rank several sparse rows fit alike, so each sets out from its nearest."""
         (mode,), settings, factors = problem.free_modes, problem.settings, state.factors
@@ -94,12 +103,18 @@ class NewRows(Feasible):
         system, weights = target.rows(core, factors, mode)
         sizes = state.inner.slices.sizes[mode, : old.shape[1]]
         pull = einsum("ab,b->a", self.ridge, self.known.mean(0))[:, None] / sizes[None]
-        system = system.plus([(self.correction, weights), (self.ridge, 1 / sizes**2)], pull)
+        share = self._familiarity(old / sizes[None])
+        terms = (self.correction, share * weights), (self.ridge, share / sizes**2)
+        prior = RowSystem(pull * share[None], None, terms)
+        system = with_limited_prior(problem, system, prior, old, mode)
         setting_out = (state.iteration == 0) & ~settings.rough
         start = jax.lax.cond(
             setting_out, self._nearest, lambda *_: old, system.grams(), system.right
         )
+        # A penalty that found no zeros in the fit is no reason to expect any.
+        zeros = jnp.mean(self.known == 0, dtype=old.dtype) / _FEW_ZEROS
         sparsity = settings.sparsity[mode] / self.dispersion
+        sparsity *= zeros.clip(max=1)
         constraint = problem.constraints[mode].charging(sparsity, _INERTIA + 0 * sparsity)
         rows = constraint.solve(system, start)
         # Weights that move with the row can make it cycle, which half steps end.

@@ -19,6 +19,8 @@ from jsntd.priors.slices import Slices
 from jsntd.pytrees import pytree, static
 from jsntd.tensor import Factors
 
+_MOST_RIDGE = 32.0  # by then nothing but the mean is left
+
 
 @pytree
 @dataclass(frozen=True)
@@ -46,7 +48,8 @@ class Settings(NamedTuple):
         smooth: for each mode, whether its rows are in order; see `priors.rows`.
         uneven: whether each slice has the noise that the tuning estimated for it.
         rough: whether weighted least squares stands in for the likelihood, as in the start.
-        redescending: whether that has Cauchy weights; only for a `robust` likelihood.
+        redescending: whether gross errors lose their pull; only for a `robust` likelihood.
+        held: for each mode, whether its factor stays as it is, since it sets the basis.
         tol: stop once the relative change is this small,
         precision: or once it is this share of the estimate's own statistical error.
         max_iter: stop after this many steps.
@@ -59,6 +62,7 @@ class Settings(NamedTuple):
     uneven: Array
     rough: Array
     redescending: Array
+    held: Array
     tol: Array
     precision: Array
     max_iter: Array
@@ -79,6 +83,7 @@ class Choices(NamedTuple):
     core_sparsity: Array
     smooth: Array
     uneven: Array
+    basis: Array
 
 
 class Method:
@@ -129,6 +134,10 @@ class Method:
         """How many unknowns the data decide, if the method knows."""
         return 0 * state.scale
 
+    def zero_share(self, problem: "Problem", state: State) -> Array:
+        """The share of the unknowns that a penalty has set to zero, if the method knows."""
+        return 0 * state.scale
+
     def kept(self, state: State) -> object:
         """What a result needs of `state.inner`. Nothing in it may be of the data's size."""
         return None
@@ -166,6 +175,7 @@ class Problem:
         mean, mean_square: of those entries.
         quantum: the size of one count: 1, or the least positive value if that is less.
         estimate_noise: whether the noise model's parameter follows the residuals.
+        measured: the share of the wanted entries that have a reading; 0 if only gaps are wanted.
         gaps: their shape, which held-out entries imitate.
         ranks: the number of columns in use; `rank` may be padded beyond it.
         start_core, start_factors: given blocks, or None for those that the start must find.
@@ -191,6 +201,7 @@ class Problem:
     estimate_noise: Array
     settings: Settings
     choose: Choices
+    measured: Array
     core: Core
     core_constraint: Constraint
     constraints: tuple[Constraint, ...]
@@ -251,6 +262,16 @@ class Problem:
     def majorised(self) -> bool:
         """Whether such counts are so many that a CP model takes multiplicative steps."""
         return self.complete and self.has_events and not (self.moves_core or self.core.mixes)
+
+    @property
+    def most_ridge(self) -> Array:
+        """The most to choose. More than Bayes has serves the gaps, at the cost of the readings."""
+        return self.leeway / xp.maximum(self.measured**2, self.leeway / _MOST_RIDGE)
+
+    @property
+    def leeway(self) -> float:
+        """How far shrinkage and zeros may go. Stated uncertainties ask for a fit within them."""
+        return 1.0 if self.data.precision is None else 0.5
 
     @property
     def lengths(self) -> Array:

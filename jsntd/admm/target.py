@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 from jax import Array
 
+from jsntd import xp
 from jsntd.constraints.system import RowSystem
 from jsntd.cores import Core, kind_of
 from jsntd.data.listed import Listed
@@ -28,7 +28,7 @@ def _column_sums(factors: Factors) -> list[Array]:
 def _design_sums(core: Array, factors: Factors, mode: int) -> Array:
     """(r, 1): the slope of a slice's total in its own row."""
     kind, sums = kind_of(core), [total[None] for total in _column_sums(factors)]
-    one = kind.constant(jnp.ones((), core.dtype), len(factors))
+    one = kind.constant(xp.ones((), core.dtype), len(factors))
     return kind.mode_gram(one, core, sums, mode).T
 
 
@@ -41,12 +41,12 @@ def unlisted_sums(
     assert isinstance(data, Listed)
     whole = [
         data.size(),
-        jnp.sum(core * kind_of(core).outer(_column_sums(factors))),
+        xp.sum(core * kind_of(core).outer(_column_sums(factors))),
         kind_of(core).squared_norm(core, factors),
     ]
-    listed = (jnp.where(data.listed, part, 0) for part in (1 + 0 * fitted, fitted, fitted**2))
+    listed = (xp.where(data.listed, part, 0) for part in (1 + 0 * fitted, fitted, fitted**2))
     count, total, squares = (
-        data.zero_weight * jnp.maximum(full - data.gather(jnp.sum(part)), 0)
+        data.zero_weight * xp.maximum(full - data.gather(xp.sum(part)), 0)
         for full, part in zip(whole, listed)
     )
     return Unlisted(data.zero_weight, count, total, squares)
@@ -124,7 +124,7 @@ class SharedTarget(Target):
         sums = self.data.row_sums(self.filled, core, scaled_rows(self.slice_weights, factors), mode)
         weights = self.gain * self.slice_weights[mode]
         system = RowSystem(weights[None] * sums, shared=((matrix, weights),))
-        return system, jnp.trace(matrix) * weights
+        return system, xp.trace(matrix) * weights
 
     def project(self, kind: Core, factors: Factors) -> Array:
         weighted = scaled_rows(self.slice_weights, factors)
@@ -157,14 +157,14 @@ class EventsTarget(Target):
         data, old = self.data, factors[mode].T
         assert isinstance(data, Listed) and data.zero_weight is not None
         fitted = self.fitted if factors is self.at else data.model(core, factors)
-        ratios = jnp.where(data.observed, data.values / (fitted.clip(0) + self.floor), 0)
+        ratios = xp.where(data.observed, data.values / (fitted.clip(0) + self.floor), 0)
         seen = self.gain * data.row_sums(ratios, core, factors, mode)
         due = self.gain * data.zero_weight * _design_sums(core, factors, mode)
         if self.held_out:
-            share = jnp.where(data.listed, data.observed.astype(old.dtype) - data.zero_weight, 0)
+            share = xp.where(data.listed, data.observed.astype(old.dtype) - data.zero_weight, 0)
             due += self.gain * data.row_sums(share, core, factors, mode)
         # The update alone could neither reach a zero nor leave one.
-        reach = jnp.abs(old) + divide(jnp.full_like(old, _REACH), jnp.maximum(seen, due))
-        curvature = divide(jnp.abs(due), reach)
+        reach = xp.abs(old) + divide(xp.full_like(old, _REACH), xp.maximum(seen, due))
+        curvature = divide(xp.abs(due), reach)
         system = RowSystem(curvature * old + seen - due, separate=curvature)
-        return system, jnp.sum(due**2, 0) / (jnp.sum(seen * old, 0).clip(0) + 1)
+        return system, xp.sum(due**2, 0) / (xp.sum(seen * old, 0).clip(0) + 1)

@@ -171,6 +171,9 @@ def tucker_request(
         source = Labelled(values, dims, source.coords)
         if not options.is_auto(model.rank) and np.shape(model.rank) == (1,):
             model = replace(model, rank=(np.asarray(model.rank).item(), 1))
-    source, model = replace(source, data=values), replace(model, weights=weights)
+    source, model = (
+        replace(source, data=values),
+        replace(model, weights=weights, for_prediction=True),
+    )
     trial = Trial.of(source, observed, model, given["seed"])
     return Request(trial, place, given["restarts"], _is_steered(given))

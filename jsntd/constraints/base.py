@@ -20,6 +20,7 @@ class Constraint:
         free: false for a block that is held whole.
         plain: whether it is only a sign and a bound, so that the start may change the basis.
         entrywise: whether it acts on each entry alone, and so has a penalty and may be padded.
+        open_basis: whether a mix of its columns can meet it too, which leaves the basis open.
         rowwise: whether it acts on each row alone, and so holds for new rows too.
     """
 
@@ -30,6 +31,7 @@ class Constraint:
     plain: ClassVar[bool] = False
     entrywise: Any = False
     rowwise: ClassVar[bool] = False
+    open_basis: ClassVar[bool] = False
 
     def prox(self, factor: Array, step: Any) -> Array:
         """argmin over the set of penalty(a) + sum((a - factor)^2 / step) / 2.

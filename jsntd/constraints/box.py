@@ -39,7 +39,7 @@ class Box(Constraint):
     rescales: bool = static(True)
 
     name = property(lambda self: "signed" if self.signed else "nonnegative")
-    plain = entrywise = rowwise = True
+    plain = entrywise = rowwise = open_basis = True
 
     def _limits(self, like: Array) -> tuple[Array, Array]:
         zero = xp.zeros((), like.dtype)

@@ -17,7 +17,7 @@ _LEAST_SCALE = 0.05  # of the common one, so that no component is lost
 @pytree
 @dataclass(frozen=True)
 class Simplex(Proximal):
-    name, rowwise = "simplex", True
+    name, rowwise, open_basis = "simplex", True, True
 
     def prox(self, factor: Array, step: Any) -> Array:
         """Michelot's method: shift a row to a sum of one, drop what is negative, and repeat."""

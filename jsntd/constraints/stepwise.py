@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jsntd import xp
 from jsntd.tensor import diagonals, einsum
 
 _ENTRIES = 2  # how often one coefficient may join the support in one solve; this stops cycles
@@ -33,13 +34,13 @@ def _sweep(table: Array, chosen: Array) -> Array:
     Afterwards the last column holds the least-squares value of each coefficient in the support,
     and the slope of each one outside it.
     """
-    row = jnp.sum(jnp.where(chosen[:, None], table, 0), 0)
-    centre = jnp.sum(jnp.where(chosen, row[:-1], 0), 0, keepdims=True)
-    inverse = jnp.where(centre != 0, 1 / centre, 0)
-    wide = jnp.pad(chosen, ((0, 1), (0, 0)))
-    edge = jnp.where(wide, -inverse, row * jnp.where(centre < 0, -inverse, inverse))
+    row = xp.sum(xp.where(chosen[:, None], table, 0), 0)
+    centre = xp.sum(xp.where(chosen, row[:-1], 0), 0, keepdims=True)
+    inverse = xp.where(centre != 0, 1 / centre, 0)
+    wide = xp.pad(chosen, ((0, 1), (0, 0)))
+    edge = xp.where(wide, -inverse, row * xp.where(centre < 0, -inverse, inverse))
     table = table - row[:-1, None] * (row * inverse)[None]
-    return jnp.where(chosen[:, None], edge[None], jnp.where(wide[None], edge[:-1, None], table))
+    return xp.where(chosen[:, None], edge[None], xp.where(wide[None], edge[:-1, None], table))
 
 
 def _sweep_in_order(table: Array, wanted: Array, least: float) -> tuple[Array, Array]:
@@ -91,65 +92,66 @@ def solve_rows(
     thresholding does not. It is exact at sparsity 0, and never worse than `old`. If `signed`,
     a may be negative. A change to the old support must gain a further `inertia` times `sparsity`.
     """
-    length = right.shape[1]
-    if length <= 2 * _CHUNK or grams.size <= _IN_CACHE:
+    if xp.is_host():
         return _stepwise(grams, right, old, sparsity, signed, inertia)
+    length, stepwise = right.shape[1], jax.jit(_stepwise)  # modes of one size are traced once
+    if length <= 2 * _CHUNK or grams.size <= _IN_CACHE:
+        return stepwise(grams, right, old, sparsity, signed, inertia)
 
     def solve(start: Array, rows: Array) -> Array:
         cut = functools.partial(
             jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=_CHUNK, axis=-1
         )
-        found = _stepwise(cut(grams), cut(right), cut(old), sparsity, signed, inertia)
+        found = stepwise(cut(grams), cut(right), cut(old), sparsity, signed, inertia)
         return jax.lax.dynamic_update_slice_in_dim(rows, found, start, -1)
 
     # A slice that would pass the end is moved back, so the last two chunks overlap.
     return jax.lax.fori_loop(0, -(-length // _CHUNK), lambda k, a: solve(k * _CHUNK, a), old)
 
 
-@jax.jit  # modes of one size are then traced once
 def _stepwise(
     grams: Array, right: Array, old: Array, sparsity: Array, signed: Array, inertia: Array
 ) -> Array:
-    info, diagonal = jnp.finfo(right.dtype), diagonals(grams)
+    info, diagonal = xp.finfo(right.dtype), diagonals(grams)
     alive = diagonal > info.tiny**0.5
-    unit = jnp.where(alive, jax.lax.rsqrt(diagonal), 0)
-    start = jnp.where(alive, old * jnp.sqrt(diagonal), 0)
+    unit = xp.where(alive, xp.rsqrt(diagonal), 0)
+    start = xp.where(alive, old * xp.sqrt(diagonal), 0)
     # A proximal term at the level of rounding makes singular rows solvable and adds no bias.
     damping = 32 * info.eps
-    eye = jnp.eye(len(right), dtype=right.dtype)[:, :, None]
+    eye = xp.eye(len(right), dtype=right.dtype)[:, :, None]
     matrix = grams * unit[:, None] * unit[None] + damping * eye
     vector = right * unit + damping * start
     dense = signed & (sparsity == 0)
     wanted = alive & (dense | (old > 0) | (signed & (old < 0)))
-    threshold = sparsity * jnp.where(wanted, 1 - inertia, 1 + inertia)
-    position = jnp.arange(len(right), dtype=right.dtype)[:, None]
+    threshold = sparsity * xp.where(wanted, 1 - inertia, 1 + inertia)
+    position = xp.arange(len(right), dtype=right.dtype)[:, None]
 
     def pivot(now: _Pivoting) -> _Pivoting:
         table = _sweep(now.table, now.chosen)
-        visits = now.visits + now.chosen.astype(jnp.int32)
+        visits = now.visits + now.chosen.astype(xp.int32)
         inside, value, pivots = visits % 2 == 1, table[:, -1], diagonals(table)
-        gain = jnp.minimum(value**2 / (2 * jnp.maximum(jnp.abs(pivots), damping)), 1e15)
+        gain = xp.minimum(value**2 / (2 * xp.maximum(xp.abs(pivots), damping)), 1e15)
         sound = pivots > damping / 2
         may_join = alive & sound & (signed | (value > 0)) & (visits < 2 * _ENTRIES)
-        merit = jnp.where(inside, threshold - gain, jnp.where(may_join, gain - threshold, 0))
-        merit = jnp.where(inside & (value < 0) & ~signed, 1e16 * (1 + gain), merit)
-        merit = jnp.where(wanted & sound & (visits == 0), 1e35, jnp.where(dense, 0, merit))
+        merit = xp.where(inside, threshold - gain, xp.where(may_join, gain - threshold, 0))
+        merit = xp.where(inside & (value < 0) & ~signed, 1e16 * (1 + gain), merit)
+        merit = xp.where(wanted & sound & (visits == 0), 1e35, xp.where(dense, 0, merit))
         best = (merit == merit.max(0, keepdims=True)) & (merit > 0)
-        first = jnp.where(best, position, len(right)).min(0, keepdims=True)
+        first = xp.where(best, position, len(right)).min(0, keepdims=True)
         return _Pivoting(table, visits, position == first)
 
-    table = jnp.concatenate([matrix, vector[:, None]], 1)
-    swept = jnp.zeros(right.shape, bool)
-    if len(right) > _FEW:
+    table = xp.concatenate([matrix, vector[:, None]], 1)
+    swept = xp.zeros(right.shape, bool)
+    if len(right) > _FEW and not xp.is_host():
         table, swept = _sweep_in_order(table, wanted, damping / 2)
-    begin = _Pivoting(table, swept.astype(jnp.int32), jnp.zeros(right.shape, bool))
-    end, _ = jax.lax.while_loop(
-        lambda carry: carry[1] | jnp.any(carry[0].chosen),
-        lambda carry: (pivot(carry[0]), jnp.bool_(False)),
-        (begin, jnp.bool_(True)),
+    begin = _Pivoting(table, swept.astype(xp.int32), xp.zeros(right.shape, bool))
+    end, _ = xp.while_loop(
+        lambda carry: carry[1] | xp.any(carry[0].chosen),
+        lambda carry: (pivot(carry[0]), xp.bool_(False)),
+        (begin, xp.bool_(True)),
     )
-    new = jnp.where(end.visits % 2 == 1, end.table[:, -1], 0)
+    new = xp.where(end.visits % 2 == 1, end.table[:, -1], 0)
     slope = einsum("abi,bi->ai", matrix, (new + start) / 2) - vector
-    added = jnp.where(new != 0, sparsity, 0) - jnp.where(start != 0, sparsity, 0)
-    rise = jnp.sum((new - start) * slope + added, 0, keepdims=True)
-    return jnp.where(rise > 0, start, new) * unit
+    added = xp.where(new != 0, sparsity, 0) - xp.where(start != 0, sparsity, 0)
+    rise = xp.sum((new - start) * slope + added, 0, keepdims=True)
+    return xp.where(rise > 0, start, new) * unit

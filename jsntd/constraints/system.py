@@ -5,9 +5,9 @@ import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jsntd import xp
 from jsntd.priors.shrinkage import CoreModel
 from jsntd.tensor import diagonals, divide, einsum, inner, sum_first
 
@@ -52,24 +52,31 @@ class RowSystem(NamedTuple):
             return system._replace(separate=added.diagonal())
         return system._replace(shared=(*self.shared, *terms))
 
+    def of_rows(self, index: Array) -> "RowSystem":
+        """That of some of the rows."""
+        right, each, separate, free = (
+            None if part is None else part[..., index]
+            for part in (self.right, self.each, self.separate, self.free)
+        )
+        shared = tuple((matrix, scale[index]) for matrix, scale in self.shared)
+        return RowSystem(right, each, shared, separate, free)  # type: ignore[arg-type]
+
     def grams(self) -> Array:
         """(r, r, n): every G."""
         parts = [matrix[:, :, None] * scale[None, None] for matrix, scale in self.shared]
         if self.separate is not None:
-            eye = jnp.eye(len(self.right), dtype=self.right.dtype)
+            eye = xp.eye(len(self.right), dtype=self.right.dtype)
             parts.append(eye[:, :, None] * self.separate[None])
         grams = _total(parts if self.each is None else [*parts, self.each])
         return (
-            grams
-            if self.free is None
-            else jnp.where(self.free[None] & self.free[:, None], grams, 0)
+            grams if self.free is None else xp.where(self.free[None] & self.free[:, None], grams, 0)
         )
 
     def diagonal(self) -> Array:
-        parts = [jnp.diagonal(matrix)[:, None] * scale[None] for matrix, scale in self.shared]
+        parts = [xp.diagonal(matrix)[:, None] * scale[None] for matrix, scale in self.shared]
         parts += [] if self.separate is None else [self.separate]
         diagonal = _total(parts if self.each is None else [*parts, diagonals(self.each)])
-        return diagonal if self.free is None else jnp.where(self.free, diagonal, 0)
+        return diagonal if self.free is None else xp.where(self.free, diagonal, 0)
 
     def times(self, rows: Array) -> Array:
         """G a for each row."""
@@ -103,4 +110,4 @@ class CoreSystem(NamedTuple):
     def best_length(self, step: Array) -> Array:
         """The share of `step` that is best under the true Hessian."""
         bend = inner(step, self.curvature(step))
-        return jnp.clip(divide(-inner(self.slope, step), bend), 0, 1)
+        return xp.clip(divide(-inner(self.slope, step), bend), 0, 1)

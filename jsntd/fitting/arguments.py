@@ -19,7 +19,12 @@ Setting: TypeAlias = ArrayLike | Sequence[float] | str
 
 @dataclass(frozen=True, kw_only=True)
 class Model:
-    """As the user gave them. `given` has the blocks of `init` and `fixed`; see `in_terms_of`."""
+    """As the user gave them.
+
+    Attributes:
+        for_prediction: whether only the estimate is wanted, so that the basis does not matter.
+        given: the blocks of `init` and `fixed`; see `in_terms_of`.
+    """
 
     rank: Rank
     core: str = "full"
@@ -37,6 +42,7 @@ class Model:
     method: Method | None = None
     max_iter: int | None = None
     tol: ArrayLike | None = None
+    for_prediction: bool = False
     given: Given = field(default_factory=lambda: Given({}, {}))
 
     @classmethod

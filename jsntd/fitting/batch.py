@@ -129,7 +129,9 @@ def fit_batch(
     `rank="auto"` takes the highest that any trial needs in each mode, and `noise="auto"` the first
     trial's choice. `mesh` shards the trials, which are run in chunks that fit within `max_memory`.
     """
-    if unknown := settings.keys() - (Model.__dataclass_fields__.keys() - {"given"}):
+    if unknown := settings.keys() - (
+        Model.__dataclass_fields__.keys() - {"given", "for_prediction"}
+    ):
         raise TypeError(f"fit_batch() got an unexpected keyword argument {unknown.pop()!r}")
     sources, model = _sources(data), Model.of({"rank": rank, **settings})
     count = len(sources)

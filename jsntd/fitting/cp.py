@@ -12,6 +12,7 @@ from jsntd.fitting.arguments import Model, Rank
 from jsntd.fitting.fit import fit, fit_trial
 from jsntd.fitting.jobs import Trial
 from jsntd.fitting.result import Result
+from jsntd.fitting.stability import FITS
 from jsntd.running.mesh import placement
 from jsntd.running.progress import progress_bar
 
@@ -31,8 +32,9 @@ def cp(data: Data, rank: Rank = "auto", **fit_options: Any) -> Result:
 
     Args:
         data: anything that `fit` takes, or a pandas `DataFrame`, which gives labelled factors.
-        rank: the number of components, which may exceed a mode's length. It may be left out if
-            `init` or `fixed` has a block.
+        rank: the number of components, which may exceed a mode's length. "auto" is that of a
+            block in `init` or `fixed`, or else the number of parts that the data show; the
+            evidence is in the result's `selection`.
         fit_options: the other arguments of `fit`, such as `noise`, `constraints` and `fixed`.
 
     Raises:
@@ -54,3 +56,6 @@ def cp(data: Data, rank: Rank = "auto", **fit_options: Any) -> Result:
         progress_bar(given["progress"]) as report,
     ):
         return fit_trial(trial, place, report, given["restarts"], scored=False).result
+
+
+FITS.update(full=fit, diagonal=cp)

@@ -10,6 +10,7 @@ from jsntd.admm.state import History, SplitHistory, Status
 from jsntd.cores import CORES
 from jsntd.data.inputs import Data, as_labelled, framed
 from jsntd.data.labelled import Labelled, Layout, wrap_factor
+from jsntd.fitting.selection import RankSelection
 from jsntd.noise import Noise
 from jsntd.pytrees import traced
 
@@ -23,6 +24,7 @@ _NOT_TRACED = (
     "core_constraint",
     "core_fixed",
 )
+_UNCOMPARED = "coords", "selection"
 
 
 class Finished:
@@ -82,6 +84,7 @@ class Decomposition(Finished):
         constraints, core_constraint: the name of each factor's, and of the core's.
         fixed: for each mode, true where its factor's entry was known; or None if none was.
         core_fixed: whether the core was held.
+        selection: with `rank="auto"`, what `select_rank` found. It is not saved.
     """
 
     coefficients: np.ndarray
@@ -108,6 +111,7 @@ class Decomposition(Finished):
     core_constraint: str = "nonnegative"
     fixed: tuple[np.ndarray | None, ...] = ()
     core_fixed: bool = False
+    selection: RankSelection | None = None
 
     def __post_init__(self) -> None:
         if not self.constraints:
@@ -164,12 +168,13 @@ class Decomposition(Finished):
 
     @classmethod
     def _leaf_names(cls) -> list[str]:
-        return [f.name for f in fields(cls) if f.name not in (*_NOT_TRACED, "coords")]
+        return [f.name for f in fields(cls) if f.name not in (*_NOT_TRACED, *_UNCOMPARED)]
 
     def tree_flatten(self) -> tuple[list[object], _Static]:
         held = {name: getattr(self, name) for name in _NOT_TRACED}
         labels = [(name, *np.asarray(own).astype(str)) for name, own in self.coords.items()]
-        static = _Static((*held.values(), *labels), {**held, "coords": self.coords})
+        others = {name: getattr(self, name) for name in _UNCOMPARED}
+        static = _Static((*held.values(), *labels), held | others)
         return [getattr(self, name) for name in self._leaf_names()], static
 
     @classmethod

@@ -24,12 +24,14 @@ class StandardErrors:
         model: the model.
         covariances: per mode, (length, rank, rank): that of each row, given the other blocks.
         leverages: per mode, the share of the core's uncertainty that each slice takes.
+        shares: the same times each slice's weight, so that they add up to the rank.
         core_variance: what the product of an entry's leverages is multiplied by.
     """
 
     model: Decomposition
     covariances: tuple[np.ndarray, ...]
     leverages: tuple[np.ndarray, ...]
+    shares: tuple[np.ndarray, ...]
     core_variance: float
 
     @property
@@ -130,6 +132,6 @@ def standard_errors(model: Decomposition, seen: Residuals) -> StandardErrors:
     # A change of a factor's basis is a change of the core too, and is counted with the rows.
     shared = sum(r * r * np.mean(a != 0) for r, a in zip(live, model.matrices))
     own = 0 if model.is_cp or model.core_fixed else max(1 - shared / max(math.prod(live), 1), 0)
-    return StandardErrors(
-        model, covariances, leverages, own * math.prod(model.shape) / precision.sum()
-    )
+    shares = tuple(leverage * weight for leverage, weight in zip(leverages, weights))
+    variance = own * math.prod(model.shape) / precision.sum()
+    return StandardErrors(model, covariances, leverages, shares, variance)

@@ -94,7 +94,7 @@ class Fitter:
             return trial, signed
         starts(prepare(trial.at_rank(1), self.place), self.restarts)  # bad input is refused first
         selection, signed, limit = choose_rank(trial, None, self.place, self.report)
-        trial = trial.at_rank(selection.rank)
+        trial = replace(trial.at_rank(selection.rank), selection=selection)
         plain = (
             trial.model.bounds is None and trial.model.constraints is None and self.restarts == 1
         )

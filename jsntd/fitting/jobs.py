@@ -18,6 +18,7 @@ from jsntd.fitting.blocks import Blocks, resolved
 from jsntd.fitting.finish import finish
 from jsntd.fitting.model import build_problem, is_complete
 from jsntd.fitting.result import Result, label_fields
+from jsntd.fitting.selection import RankSelection
 from jsntd.noise import NAMED, Noise
 from jsntd.pytrees import array, pad_to, traced
 from jsntd.running.buckets import Room, room_after_search, room_for
@@ -38,6 +39,7 @@ class Trial:
         limit: the rank up to which it is searched, or was.
         held: for a dense tensor, the entries to hold out in place of a random tenth.
         scored: whether a held-out loss is wanted even if nothing is to be chosen.
+        selection: the evidence for the rank, if that was chosen.
     """
 
     source: Labelled
@@ -47,6 +49,7 @@ class Trial:
     limit: tuple[int, ...] | None = None
     held: np.ndarray | None = None
     scored: bool = False
+    selection: RankSelection | None = None
 
     @classmethod
     def of(cls, data: Data, mask: ArrayLike | None, model: Model, seed: options.Seed) -> Self:
@@ -70,10 +73,6 @@ class Trial:
         model = self.model
         if options.is_auto(model.rank) and (model.init is not None or model.fixed is not None):
             raise ValueError("rank='auto' does not go with init= or fixed=; give their rank")
-        if options.is_auto(model.rank) and model.core == "diagonal":
-            raise ValueError(
-                "the rank of a CP model is not chosen for you; give its number of components"
-            )
 
 
 @dataclass(frozen=True)
@@ -125,7 +124,7 @@ class Job:
 
     def result(self, outcome: Outcome) -> Result:
         found = finish(self.problem, outcome, self.summary, self.trial.model, self.blocks)
-        return replace(found, **label_fields(self.trial.source))
+        return replace(found, selection=self.trial.selection, **label_fields(self.trial.source))
 
 
 def _room(trial: Trial, blocks: Blocks, listed: int | None, fits: int | None, exact: bool) -> Room:

@@ -98,6 +98,7 @@ def _settings(model: Model, blocks: Blocks, dtype: np.dtype) -> Settings:
         uneven=array(False, bool),
         rough=array(False, bool),
         redescending=array(False, bool),
+        held=array([False] * order, bool),
         tol=options.check_number("tol", tol, dtype),
         precision=array(_PRECISION if model.tol is None else 0, dtype),
         max_iter=array(max_iter, np.int32),
@@ -145,6 +146,7 @@ def _choices(model: Model, blocks: Blocks, readings: Readings, summary: Summary)
         & core.plain
         & ~core.signed,
         smooth=options.is_auto(model.smooth),
+        basis=options.is_auto(model.sparsity) & enough & (not model.for_prediction),
         uneven=noise.uneven and not readings.unlisted_zero and (noise.incomplete or noise.discrete),
     )
     return Choices(**{name: array(flag & (name in chooses), bool) for name, flag in wanted.items()})
@@ -210,6 +212,7 @@ def build_problem(
         estimate_noise=array(noise.incomplete, bool),
         settings=settings,
         choose=_choices(model, blocks, readings, summary),
+        measured=array(count / float(math.prod(shape)) * (not model.for_prediction), dtype),
         method=model.updates.checked(dtype),
         gaps=gaps._replace(share=array(gaps.share, dtype)),
         baseline=_has_room_for_baseline(blocks, readings),

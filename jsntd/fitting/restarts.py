@@ -8,6 +8,7 @@ import numpy as np
 from jsntd.admm.state import Status
 from jsntd.fitting import options
 from jsntd.fitting.jobs import Job
+from jsntd.fitting.matching import cosines, paired
 from jsntd.fitting.result import Result
 from jsntd.tuning.search import Outcome
 
@@ -23,14 +24,9 @@ def starts(job: Job, restarts: int) -> list[Job]:
 
 
 def _matched_cosine(left: np.ndarray, right: np.ndarray) -> float:
-    """The mean cosine of the columns, paired most alike first. Dead pairs do not count."""
-    left, right = (a[:, a.any(0)] / np.linalg.norm(a[:, a.any(0)], axis=0) for a in (left, right))
-    cosines, total = np.abs(left.T @ right), 0.0
-    for _ in range(min(cosines.shape)):
-        row, column = np.unravel_index(cosines.argmax(), cosines.shape)
-        total += min(float(cosines[row, column]), 1.0)
-        cosines[row], cosines[:, column] = -1, -1
-    return total / max(cosines.shape) if max(cosines.shape) else 1.0
+    """The mean cosine of the columns, paired at their best. Dead pairs do not count."""
+    alike = np.abs(cosines(left[:, left.any(0)], right[:, right.any(0)]))
+    return paired(alike).congruences.sum() / max(alike.shape) if max(alike.shape) else 1.0
 
 
 def best_result(jobs: Sequence[Job], outcomes: Sequence[Outcome]) -> tuple[Result, int]:
@@ -41,10 +37,10 @@ def best_result(jobs: Sequence[Job], outcomes: Sequence[Outcome]) -> tuple[Resul
     losses, modes = [float(outcome.loss or 0) for outcome in outcomes], jobs[0].problem.free_modes
     failed = [result.status == Status.NON_FINITE for result in results]
     best = results[number := int(np.lexsort((losses, failed))[0])]
-    cosines = [
+    alike = [
         _matched_cosine(best.matrices[mode], other.matrices[mode])
         for other in results
         if other is not best
         for mode in modes
     ]
-    return replace(best, agreement=float(np.mean(cosines)) if cosines else 1.0), number
+    return replace(best, agreement=float(np.mean(alike)) if alike else 1.0), number

@@ -11,18 +11,21 @@ from numpy.typing import ArrayLike
 from jsntd.cores import multiply_out
 from jsntd.data.entries import Entries, check_indices
 from jsntd.data.inputs import Data, aligned, checked_mask
-from jsntd.data.labelled import Labelled, check_same_labels, wrap
+from jsntd.data.labelled import Labelled, check_same_labels, wrap, wrap_factor
 from jsntd.data.listed import predict
 from jsntd.extras import require
 from jsntd.fitting.decomposition import Decomposition
 from jsntd.fitting.errors import StandardErrors, standard_errors
 from jsntd.fitting.residuals import estimates, residuals
 from jsntd.fitting.saving import save
+from jsntd.fitting.stability import stability
 from jsntd.fitting.summary import Summary, summarise
-from jsntd.fitting.transform import transform
+from jsntd.fitting.transform import mode_number, transform
 from jsntd.noise.saved import short_noise
 from jsntd.pytrees import library, traced
 from jsntd.running.memory import memory_limit, refuse_above
+
+_NORMS: dict[int | str, float] = {1: 1, 2: 2, "max": np.inf}
 
 
 @jax.tree_util.register_pytree_node_class
@@ -89,8 +92,35 @@ class Result(Decomposition):
         return standard_errors(self, residuals(self, data, mask, weights))
 
     def summary(self, data: Data, *, mask: Any = None, weights: Any = None) -> Summary:
-        """The share of `data` explained, in all and by component, and the slices that fit badly."""
+        """The share of `data` explained, in all and by component, and the slices that fit badly.
+
+        For CP also the core consistency, the slices that decide a component alone, and the
+        components that the data do not identify.
+        """
         return summarise(self, residuals(self, data, mask, weights))
+
+    def stability(self, data: Data, mode: int | str = 0, **fit_options: Any) -> np.ndarray:
+        """For each component, the congruence between fresh fits of two halves of `mode`.
+
+        Above 0.95 the halves agree. They take the model's rank, noise, constraints and known
+        entries; `fit_options` are further arguments of `fit`, such as `mask`, `weights` and `seed`.
+        """
+        return stability(self, data, mode, fit_options)
+
+    def rescaled(self, mode: int | str, norm: int | str = 1) -> list[Any]:
+        """A CP model's factors with the sizes in `mode`, and the other columns of unit `norm`.
+
+        That is 1 for profiles that sum to one, 2 for length 1, or "max" for peaks of 1.
+        """
+        if norm not in _NORMS:
+            raise ValueError(f"norm is {norm!r}; give 1, 2 or 'max'")
+        if not self.is_cp:
+            raise ValueError("a Tucker model's sizes are in its core; rescaled is for jsntd.cp")
+        mode = mode_number(self, mode)
+        sizes = [np.linalg.norm(matrix, _NORMS[norm], axis=0) for matrix in self.matrices]
+        units = [a / np.where(size > 0, size, 1) for a, size in zip(self.matrices, sizes)]
+        units[mode] = units[mode] * self.weights * np.prod(sizes, 0)
+        return [wrap_factor(matrix, k, self) for k, matrix in enumerate(units)]
 
     def to_tensorly(self) -> Any:
         """The model as a TensorLy `TuckerTensor` or `CPTensor`."""

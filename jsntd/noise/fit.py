@@ -98,8 +98,10 @@ class Fit:
         return self.floored(_OUTLIER_ROOM * scale) / _OUTLIER_ROOM
 
     def cauchy_weights(self, scale: Array) -> Array:
-        """If `redescending`, near 1 for residuals of that `scale` and near 0 for gross ones."""
-        return xp.where(self.redescending, 1 / (1 + (self.residual / (_CAUCHY * scale)) ** 2), 1)
+        """In a `redescending` start, near 1 for residuals of that `scale` and 0 for gross ones."""
+        return xp.where(
+            self.rough & self.redescending, 1 / (1 + (self.residual / (_CAUCHY * scale)) ** 2), 1
+        )
 
     def raised(self, share: float | Array) -> Array:
         """The fit raised by a share of the level, for losses that are infinite at zero."""

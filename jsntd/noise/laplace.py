@@ -13,6 +13,7 @@ from jsntd.noise.fit import Fit, Quadratic
 from jsntd.noise.registry import register_noise
 
 _ROUNDED = 0.25  # scales within which the kink is rounded; it costs 4% in error at large samples
+_GROSS = 20.0  # scales; Laplace noise passes that twice in a billion readings
 _EAGER = 0.65  # of the majorant's weight: near the Fisher information, and above a half to descend
 
 
@@ -70,6 +71,8 @@ class Laplace(Noise):
         plain = xp.where(fit.signed & ~fit.redescending, fit.spread() ** -2, 0.5 / scale**2)
         plain *= fit.cauchy_weights(scale)
         majorant = 1 / (scale * xp.maximum(sizes, _ROUNDED * scale))
+        # The loss's constant slope would draw a spare component all the way to one gross error.
+        majorant /= xp.where(fit.redescending, (sizes / (_GROSS * scale)).clip(1) ** 2, 1)
         weight = xp.where(fit.rough, plain, _EAGER * majorant)
         pull = weight * fit.mean + xp.where(fit.rough, plain, majorant) * (fit.y - fit.mean)
         loss = fit.total(sizes) / stated + fit.size * (xp.log(stated) + xp.log(fit.unit))

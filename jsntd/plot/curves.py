@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jsntd.fitting.rank import RankSelection
 from jsntd.fitting.result import Result
+from jsntd.fitting.selection import RankSelection
 from jsntd.plot import canvas as cv
+from jsntd.tuning.parts import LEAST_REACH
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,19 +49,41 @@ def convergence(result: Result, *, figure: Any = None) -> "Figure":
     return cv.whole(figure)
 
 
-def rank_scores(selection: RankSelection, *, figure: Any = None) -> "Figure":
-    """The held-out loss of each rank that `select_rank` tried, with its choice marked."""
-    figure = cv.canvas(figure, 4.0, 8.0)
-    axes, ranks = figure.subplots(), selection.ranks[::-1]
-    scores, chosen = np.asarray(selection.scores)[::-1], ranks.index(selection.rank)
-    errors = np.asarray(selection.errors)[::-1]
-    axes.errorbar(range(len(ranks)), scores, errors, color=cv.INK, marker=".", elinewidth=0.8)
-    axes.plot(chosen, scores[chosen], "o", color=cv.ZERO, markersize=11, zorder=1)
-    _scale(axes, scores)
-    step = -(-len(ranks) // 30)
+def _rank_panel(axes: Any, selection: RankSelection, values: Any, errors: Any, label: str) -> None:
+    ranks, values = selection.ranks[::-1], np.asarray(values)[::-1]
+    chosen, values = ranks.index(selection.rank), np.where(np.isfinite(values), values, np.nan)
+    errors = None if errors is None else np.asarray(errors)[::-1]
+    axes.errorbar(range(len(ranks)), values, errors, color=cv.INK, marker=".", elinewidth=0.8)
+    axes.plot(chosen, values[chosen], "o", color=cv.ZERO, markersize=11, zorder=1)
+    _scale(axes, values)
+    step, tucker = (
+        -(-len(ranks) // (30 if selection.gains is None else 12)),
+        selection.gains is None,
+    )
     ticks = range(chosen % step, len(ranks), step)
-    texts = [",".join(map(str, ranks[at])) for at in ticks]
-    axes.set_xticks(ticks, texts, rotation=45, ha="right", rotation_mode="anchor")
-    axes.set(xlabel="rank", ylabel="held-out loss / the least")
-    axes.set_title(f"chosen rank (orange): {selection.rank}", loc="left", fontsize=11)
+    texts = [",".join(map(str, ranks[at] if tucker else ranks[at][:1])) for at in ticks]
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if tucker else {}
+    axes.set_xticks(ticks, texts, **slant)
+    axes.set(xlabel="rank", ylabel=label)
+
+
+def rank_scores(selection: RankSelection, *, figure: Any = None) -> "Figure":
+    """The held-out loss of each rank that `select_rank` tried, with its choice marked.
+
+    For CP also each component's gain and reach, with lines at noise and at the usual misfit.
+    """
+    loss = selection.scores, selection.errors, "held-out loss / the least"
+    if selection.gains is None:
+        figure = cv.canvas(figure, 4.0, 8.0)
+        first = figure.subplots()
+    else:
+        figure = cv.canvas(figure, 3.2)
+        first, gains, reaches = figure.subplots(1, 3)
+        _rank_panel(gains, selection, selection.gains, None, "gain / that of noise")
+        _rank_panel(reaches, selection, selection.reaches, None, "change of the slices")
+        for axes, level in ((gains, 1), (reaches, LEAST_REACH)):
+            axes.axhline(level, color="0.6", linestyle="--", linewidth=0.8)
+    _rank_panel(first, selection, *loss)
+    rank = selection.rank if selection.gains is None else selection.rank[0]
+    first.set_title(f"chosen rank (orange): {rank}", loc="left", fontsize=11)
     return cv.whole(figure)

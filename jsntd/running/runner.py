@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jsntd import xp
 from jsntd.admm.problem import Problem, Settings
 from jsntd.admm.state import State
-from jsntd.pytrees import Tree
+from jsntd.pytrees import Tree, lane
 from jsntd.running.programs import Effort, Recipe, jit_is_off
 from jsntd.running.progress import Report
 from jsntd.tuning.runner import Found, Runner, run_block
@@ -88,6 +88,13 @@ class HostRunner(Runner):
             with contextlib.suppress(np.linalg.LinAlgError):
                 return _in_numpy(function, arguments)
         return self.recipe(function).program(arguments, self._compiling).ready()(*arguments)
+
+    def on_factors(self, function: Callable[..., Found], *arguments: object) -> Found:
+        arguments = self.fetch(arguments)
+        if self.trials is None:
+            return _in_numpy(function, arguments)
+        each = (_in_numpy(function, lane(arguments, k)) for k in range(self.trials))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
     def rehearse(self, stages: Callable[["HostRunner"], object]) -> None:
         """Go through `stages` on zeros, so that all of their programs compile side by side."""

@@ -20,7 +20,6 @@ from jsntd.tuning.holdout import Split, overfitting
 from jsntd.tuning.runner import Runner
 from jsntd.tuning.start import find_scales
 
-MAX_RIDGE = 32.0  # by then nothing but the mean is left
 _STEPS, _MOST_ROUNDS = 3, 25  # the priors take about so many steps to answer a new ridge
 # Each further round lets weak components fade, and the nonnegative fit is slow to grow them again.
 _PROGRESS = 0.05  # of the held-out loss, or twice that of the ridge: less is not worth a round
@@ -45,7 +44,7 @@ def _next_round(problem: Problem, split: Split, state: State, last: _Schedule) -
     """Go on while the held-out loss falls or the ridge rises."""
     loss, ratio = overfitting(problem, split, state)
     ratio = ratio**2 if problem.noise.robust else ratio  # such a loss grows as the residual does
-    aim = xp.minimum(Method.first_ridge + ratio - 1, MAX_RIDGE)
+    aim = xp.minimum(Method.first_ridge + ratio - 1, problem.most_ridge)
     ridge = xp.minimum(xp.sqrt(last.ridge * aim), 2 * last.ridge)  # the loss lags behind it
     gains = (loss * (1 + _PROGRESS) < last.loss) | (ridge > (1 + 2 * _PROGRESS) * last.ridge)
     more = (last.left > 0) & gains

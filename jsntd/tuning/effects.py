@@ -48,6 +48,17 @@ def sum_effects(data: Observations) -> Array:
     return xp.repeated(_ADDITIVE_SWEEPS, sweep, 0 * counts)
 
 
+def weighted_modes(data: Observations) -> Array:
+    """(modes, 1): true where the user's weights differ between slices, and so state their noise."""
+    if data.precision is None:
+        return xp.zeros((len(data.shape), 1), bool)
+    logs = xp.log(data.precision) + xp.zeros_like(data.values)
+    counts = data.by_slice(xp.ones_like(logs))
+    means = divide(data.by_slice(logs), counts)
+    most, least = (xp.where(counts > 0, a, -xp.inf).max(1, keepdims=True) for a in (means, -means))
+    return most + least > _SETTLED
+
+
 def upper_quartile(values: Array, among: Array) -> Array:
     """(modes, 1): that of each mode's marked values, or 1 if there are none.
 

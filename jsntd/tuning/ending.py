@@ -116,7 +116,7 @@ def conclude(
 
     if not problem.ample:
         # In a branch of its own, this comparison's copies of the data do not add to the first's.
-        diverged = xp.cond(wanted, is_worse, lambda: xp.bool_(False))
+        diverged = xp.cond(wanted & ~held.settings.held.any(), is_worse, lambda: xp.bool_(False))
         course = {
             name: getattr(state, name) for name in ("iteration", "status", "change", "records")
         }

@@ -143,3 +143,18 @@ def overfitting(problem: Problem, split: Split, state: State) -> tuple[Array, Ar
 def compare(problem: Problem, split: Split, new: State, old: State) -> Comparison:
     """Score two fits on the entries of `problem` that `split` leaves out."""
     return compare_guesses(problem, split, old, *(guess(problem, split, s) for s in (new, old)))
+
+
+def largest_gap(problem: Problem, split: Split, new: State, old: State) -> Array:
+    """About the most that one held-out entry gives to the excess in `compare`, from sums alone."""
+    held = _held(problem, split)
+    scores = [_scores(problem, held, old, _guess(problem, held, own)) for own in (new, old)]
+    gap = xp.where(held.observed, xp.nan_to_num(scores[0][0] - scores[1][0], posinf=0), 0).clip(0)
+    return divide(held.total(gap**4), held.total(gap**3)) / scores[0][2]
+
+
+def effective_size(problem: Problem, split: Split, state: State) -> Array:
+    """As many held-out entries as would, under Gaussian noise, give a mean score this uncertain."""
+    held = _held(problem, split)
+    stored = _scores(problem, held, state, _guess(problem, held, state))[0]
+    return xp.fmin(3 * divide(held.total(stored) ** 2, held.total(stored**2)), held.count()).clip(1)

@@ -14,7 +14,15 @@ from jsntd.admm.problem import Problem
 from jsntd.admm.state import State, Status
 from jsntd.pytrees import array
 from jsntd.tuning.annealing import Signed, annealed
-from jsntd.tuning.holdout import Comparison, Split, compare, draw_split, training
+from jsntd.tuning.holdout import (
+    Comparison,
+    Split,
+    compare,
+    draw_split,
+    effective_size,
+    largest_gap,
+    training,
+)
 from jsntd.tuning.runner import Runner
 from jsntd.tuning.search import Plan, adaptive
 from jsntd.tuning.start import first_fit, signed_problem
@@ -63,6 +71,9 @@ class Pruner:
             run, self.problem, self.split, signed, state, run.each(True)
         )
         self.train = signed.with_settings(ridge=self.ridge.clip(_LEAST_RIDGE), **_REFIT)
+        self.held = float(
+            run.fetch(run(effective_size, self.problem, self.split, small(self.first)))
+        )
         self.ties = _ROUNDING * float(self.first.inner.slices.level) ** 2
 
     def score(
@@ -97,7 +108,8 @@ class Pruner:
         return ranks - strides * (harmless | (np.arange(len(ranks)) == harm.argmin()))
 
     def rehearse(self) -> None:
-        """Call the one program that only the path needs."""
+        """Call the programs that only the path needs."""
+        self.run(largest_gap, self.problem, self.split, small(self.first), small(self.first))
         self.score(small(self.first), self.ranks(), small(self.first))
 
     def saturated(self) -> np.ndarray:
@@ -121,14 +133,16 @@ class Pruner:
         carrier = self.run.fetch(self.first.inner.slices.carrier)
         return np.asarray(signal_ranks(self.problem, carrier))
 
-    def tolerance(self, loss: float, error: float) -> float:
+    def tolerance(self, loss: float, error: float, lone: float = 0) -> float:
         """The excess at which a smaller rank is still taken.
 
         On real data each further component gains less than the error of the comparison, but
-        together they gain much. So the error alone decides only where few entries are held out.
+        together they gain much. So the error alone decides only where few entries are held out,
+        or a few make up the loss. Fits that differ by under half an entry's loss are the same, and
+        what one `lone` entry gives to the excess is chance too.
         """
-        held = max(float(self.problem.count - self.split.size), 1)
-        return min(_NO_WORSE * error, abs(loss) * (_SLIGHT + _FEW / held))
+        worth = abs(loss) / max(self.held, 1)
+        return min(max(_NO_WORSE * error, worth / 2), abs(loss) * _SLIGHT + _FEW * worth + lone)
 
     def path(self) -> tuple[Path, Signed]:
         """Drop components while that does no harm. Returns also the fit at the chosen rank."""
@@ -141,7 +155,13 @@ class Pruner:
             _, loss, excess, error = self.score(state, ranks, best)
             rank, allowed = (
                 tuple(np.minimum(ranks + lent, lengths).tolist()),
-                self.tolerance(loss, error),
+                self.tolerance(
+                    loss,
+                    error,
+                    float(
+                        self.run.fetch(self.run(largest_gap, self.problem, self.split, state, best))
+                    ),
+                ),
             )
             if not rows or excess <= allowed:
                 chosen, kept = rank, Signed(state, self.ridge)

@@ -32,6 +32,10 @@ class Runner:
     def __call__(self, function: Callable[..., Found], *arguments: object) -> Found:
         return function(*arguments)
 
+    def on_factors(self, function: Callable[..., Found], *arguments: object) -> Found:
+        """Call a function that reads nothing of the data's size, and may be slow to compile."""
+        return self(function, *arguments)
+
     def fetch(self, tree: Tree) -> Tree:
         """Bring small results to where the stages are called from."""
         return tree

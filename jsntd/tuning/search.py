@@ -22,17 +22,18 @@ from jsntd.priors.rows import IF_EVIDENT
 from jsntd.pytrees import branch, select, traced
 from jsntd.tensor import divide, identity_like, stack
 from jsntd.tuning.ample import evident_sparsity, with_usual_ridge
-from jsntd.tuning.annealing import MAX_RIDGE, Signed, annealed
+from jsntd.tuning.annealing import Signed, annealed
+from jsntd.tuning.basis import in_sparsest_basis
 from jsntd.tuning.ending import conclude
 from jsntd.tuning.holdout import Split, compare, draw_split, training
 from jsntd.tuning.runner import Runner
+from jsntd.tuning.scales import earn
+from jsntd.tuning.settle import folded, made_feasible
 from jsntd.tuning.start import (
     adopted,
     feasible_start,
     find_scales,
     first_fit,
-    folded,
-    made_feasible,
     opening,
     signed_problem,
     starts_signed,
@@ -47,7 +48,6 @@ _CUT = 3.0  # of a penalty that did harm
 _MAX_SPARSITY = 5.0  # noise passes it once in a thousand entries; more would only remove signal
 _FIRST_CORE_SPARSITY = 2.0  # nats, or two standard errors; it doubles from there
 _LARGE_CORE = 0.25  # of the unknowns
-_PLAIN_VOTES = 2.0  # weights have to gain twice the share that they lose in the plain measure
 _SLIGHTLY = 0.25  # standard errors
 _UNRESOLVED = 0.002  # of the loss: a standard error that could hide a real gain
 _FURTHEST = 2.0  # the ridge up to which the path looks past an inconclusive trial
@@ -121,6 +121,24 @@ def natural_sparsity(problem: Problem, state: State) -> Array:
     )
 
 
+def _removes_signal(problem: Problem, search: Search, state: State) -> Array:
+    """Whether a stage's new zeros cost the training entries over a nat each, as by Akaike's rule.
+
+    Held-out entries stand for the gaps alone, and with few readings in a row they are so hard to
+    predict that a fit may lose what was measured well, and seem no worse.
+    """
+
+    def loss_and_count(own: State, settings: Settings) -> tuple[Array, Array]:
+        blocks = own.scaled_core, own.factors
+        penalty = replace(problem, settings=settings).sparsity_penalty(*blocks)
+        count = problem.with_settings(sparsity=1, core_sparsity=1).sparsity_penalty(*blocks)
+        return own.records[0, (own.iteration - 1).clip(0)] - penalty, count
+
+    new, old = loss_and_count(state, search.trying), loss_and_count(search.best, search.chosen)
+    allowed = problem.leeway * (old[1] - new[1]).clip(0) + xp.sqrt(problem.unknowns)
+    return problem.measured * (new[0] - old[0]) > allowed * search.best.inner.dispersion
+
+
 def _judge(problem: Problem, split: Split, search: Search, state: State) -> tuple[Array, ...]:
     """Whether a stage's fit beats the best so far, whether that is inconclusive, and its loss."""
     problem = replace(problem, settings=search.chosen)
@@ -140,13 +158,11 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
         # Absolute loss cannot tell a hedged estimate from a confident one that is often wrong.
         better |= harmless & (second.excess < -_TELLING * second.error)
         better &= second.excess <= _TELLING * second.error
-    # Where slices differ in noise, weights gain by either measure. Where they differ in what the
-    # rank leaves over, weights only move the error about, and each measure favours its own fit.
-    ratios = [divide(c.loss, c.loss - c.excess) for c in (score, second)]
-    even = ratios[0] * ratios[1] ** _PLAIN_VOTES < 1
+    even = ~earn(*(divide(c.loss - c.excess, c.loss) for c in (score, second)))
     inconclusive = (score.excess < _TELLING * score.error) & (
         score.error > _UNRESOLVED * xp.abs(score.loss)
     )
+    better &= ~((phase >= _SPARSITY) & _removes_signal(problem, search, state))
     if problem.noise.discrete:
         # Fisher scoring chases single counts that are far more variable than their model. The
         # score of such a fit is that of one iterate among very different ones: no ground for less
@@ -173,7 +189,7 @@ def _next_phase(problem: Problem, choose: Choices, search: Search, keep: Array) 
     wanted = [
         # A slice in other units has to keep its weight, or it would be all that is fitted.
         choose.uneven & (slices.variances != 1).any() & (slices.units == 1).all(),
-        choose.ridge & (chosen.ridge < MAX_RIDGE),
+        choose.ridge & (_next_ridge(chosen.ridge) <= problem.most_ridge),
         *[choose.sparsity] * (_CORE - _SPARSITY),
         # Zeros in a core that is a small part of the unknowns would gain little.
         choose.core_sparsity
@@ -197,6 +213,7 @@ def _review(
     following = _next_phase(problem, choose, Search(best, chosen, loss, tried, phase), keep)
     # With heavy tails or few entries, one doubling gains too little to show, where several would.
     further = sound & ~keep & inconclusive & (phase == _RIDGE) & (tried.ridge < _FURTHEST)
+    further &= _next_ridge(tried.ridge) <= problem.most_ridge
     following = xp.where(further, _RIDGE, following)
     ridge = xp.where(further, tried.ridge, chosen.ridge)
     sparsity = xp.where(
@@ -250,7 +267,8 @@ def adaptive(problem: Problem) -> Problem:
     """The problem with the priors and the scales that were left open free to follow the data."""
     choose, settings = problem.choose, problem.settings
     smooth = settings.smooth + IF_EVIDENT * choose.smooth[..., None].astype(np.int32)
-    return replace(problem, settings=settings._replace(smooth=smooth, uneven=choose.uneven))
+    settings = settings._replace(smooth=smooth, uneven=choose.uneven, redescending=choose.ridge)
+    return replace(problem, settings=settings)
 
 
 def _briefly(problem: Problem, steps: int, wanted: Array) -> Problem:
@@ -266,7 +284,7 @@ def _shrunk(
     Such a method leaves what the data do not decide as it finds it, however wild that is.
     """
     no, first = run.each(False), train.with_settings(ridge=Method.first_ridge, sparsity=0)
-    return _walk(run, problem, split, Choices(wanted, no, no, no, no), first, state).best
+    return _walk(run, problem, split, Choices(wanted, no, no, no, no, no), first, state).best
 
 
 def _resumed(
@@ -358,6 +376,7 @@ def tuned_fit(run: Runner, problem: Problem, plan: Plan, given: Signed | None) -
         begun = begun._replace(settings=begun.settings._replace(ridge=ridge))
     problem = replace(problem, settings=begun.settings)
     state = run.stage("fitting", problem, begun.state)
+    problem, state = in_sparsest_basis(run, problem, state)
     trained = small(state) if begun.trained is None else begun.trained
     ended, loss_ratio = run(
         conclude, problem, plan.split_seed, holds_out(problem, plan), small(state), trained
@@ -365,7 +384,7 @@ def tuned_fit(run: Runner, problem: Problem, plan: Plan, given: Signed | None) -
     ended, trained = (folded(run, problem, own) for own in (ended, trained))
     ended = with_duals(ended, state)
     return Outcome(
-        ended, begun.settings, begun.loss, None if begun.trained is None else trained, loss_ratio
+        ended, problem.settings, begun.loss, None if begun.trained is None else trained, loss_ratio
     )
 
 

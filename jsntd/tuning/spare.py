@@ -12,6 +12,7 @@ from jax import Array
 
 from jsntd import xp
 from jsntd.admm.feasible import new_inner
+from jsntd.admm.likelihood import local_terms
 from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.constraints import Fixed
@@ -46,7 +47,21 @@ def with_spare(problem: Problem) -> Problem:
     )
 
 
-def _dropped(factors: Array, row_weights: Array, kept: Array) -> tuple[Array, Array]:
+def _visibility(problem: Problem, state: State) -> Array:
+    """How well each component is observed, beside the signal. One may lie mostly in the gaps."""
+    data, ones = problem.data, xp.ones_like(state.scaled_core)
+    if problem.complete or data.zero_weight is not None:
+        return ones
+    squares = tuple(a**2 for a in state.factors)
+    weights = xp.where(data.observed, local_terms(problem, state).root ** 2, 0)
+    seen = xp.sum(data.row_sums(weights, ones, squares, 0) * squares[0].T, 1)
+    shares = divide(seen, xp.sum(stack(squares) * state.inner.row_weights[:, :, None], 1).prod(0))
+    return divide(shares, divide(xp.sum(seen * shares), seen.sum())).clip(max=1)
+
+
+def _dropped(
+    factors: Array, row_weights: Array, seen: Array, worth: Array, kept: Array
+) -> tuple[Array, Array]:
     """The stacked factors without the component that costs least, once one factor makes up for it.
 
     That factor is refitted by least squares, so the halves of a part that was split join again.
@@ -57,28 +72,43 @@ def _dropped(factors: Array, row_weights: Array, kept: Array) -> tuple[Array, Ar
     sizes = xp.sqrt(xp.diagonal(others, 0, 1, 2))
     both, eye = sizes[:, None] * sizes[:, :, None], identity_like(grams)
     inverse = xp.linalg.inv(divide(others, both) + _DAMPING * eye)
-    costs = xp.diagonal(grams, 0, 1, 2) * sizes**2 / xp.diagonal(inverse, 0, 1, 2)
+    costs = worth[None] * xp.diagonal(grams, 0, 1, 2) * sizes**2 / xp.diagonal(inverse, 0, 1, 2)
     mode, worst = xp.divmod(xp.argmin(xp.where(kept[None], costs, xp.inf)), len(kept))
     shares = (
         divide(inverse[mode, worst] * sizes[mode, worst], sizes[mode]) / inverse[mode, worst, worst]
     )
-    refitted = factors[mode] - factors[mode, :, worst][:, None] * shares[None]
+    refitted = factors[mode] - factors[mode, :, worst][:, None] * (seen[worst] * shares)[None]
     kept = kept & (xp.arange(len(kept)) != worst)
     return xp.where(kept[None, None], xp.updated(factors, mode, refitted), 0), kept
 
 
 def without_spare(problem: Problem, state: State) -> State:
-    """The start at the problem's own rank, with its priors cleared."""
+    """The start at the problem's own rank."""
+    return narrowed(problem, state, widened(problem.ranks[0]))
+
+
+def _spread(factors: Array) -> Array:
+    """The share of each component that is outside its strongest slice, in its narrowest mode."""
+    return 1 - divide((factors**2).max(1), (factors**2).sum(1)).max(0)
+
+
+def narrowed(problem: Problem, state: State, count: Array, shared: bool = False) -> State:
+    """A fit of `count` components at the problem's own rank, with its priors cleared.
+
+    With `shared`, a component is worth only what it gives to more than one slice.
+    """
     core, rank = state.scaled_core, problem.rank[0]
     # Every factor takes an equal share of the weights, so that any of them can make up for a loss.
     shares = core ** (1 / len(problem.rank))
     first = (
         stack(state.factors) * shares[None, None],
-        xp.arange(len(core), dtype=xp.int32) < widened(problem.ranks[0]),
+        xp.arange(len(core), dtype=xp.int32) < count,
     )
+    seen = _visibility(problem, state)
+    worth = seen * _spread(first[0]) if shared else seen
     factors, kept = xp.while_loop(
         lambda now: now[1].sum(dtype=xp.int32) > problem.ranks[0],
-        lambda now: _dropped(now[0], state.inner.row_weights, now[1]),
+        lambda now: _dropped(now[0], state.inner.row_weights, seen, worth, now[1]),
         first,
     )
     order = xp.argsort(~kept, stable=True)[:rank]

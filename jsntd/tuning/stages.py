@@ -19,8 +19,9 @@ from jsntd.tuning.impose import imposed, needs_imposing
 from jsntd.tuning.rebase import no_columns, rebase
 from jsntd.tuning.runner import Runner
 from jsntd.tuning.search import Outcome, Plan, tuned_fit
+from jsntd.tuning.settle import folded
 from jsntd.tuning.spare import without_spare
-from jsntd.tuning.start import feasible_start, find_subspaces, first_state, folded
+from jsntd.tuning.start import feasible_start, find_subspaces, first_state
 
 
 class Stages(NamedTuple):

@@ -10,7 +10,7 @@ from jsntd.admm.problem import Problem
 from jsntd.priors.slices import Slices
 from jsntd.tensor import divide
 from jsntd.tuning.ample import sampled
-from jsntd.tuning.effects import product_effects, upper_quartile
+from jsntd.tuning.effects import product_effects, upper_quartile, weighted_modes
 
 # Means this many standard deviations above zero, in the middle slice or in any, are a baseline.
 _COMMON, _SINGLE = 8.0, 30.0
@@ -121,4 +121,5 @@ def survey(problem: Problem) -> Slices:
     # Slices can be far smaller than the rest by being empty, but not if they have a baseline.
     variables = (largest > _OTHER_UNITS) | (slices.carrier & (least < _OTHER_UNITS**-2))
     units = xp.where(variables, slices.levels, 1)
-    return _with_floors(problem, slices._replace(units=units, variances=units**2))
+    variances = xp.where(weighted_modes(problem.data), 1, units**2)
+    return _with_floors(problem, slices._replace(units=units, variances=variances))
