@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -54,13 +55,13 @@ def factor_system(
     (length, rank), shrinkage = factors[mode].shape, state.inner.shrinkage
     data, weights = target.rows(state.scaled_core, factors, mode)
     inside = problem.data.inside()[mode, :length]
-    weights = jnp.where(inside, weights.clip(0), 0)
+    weights = jnp.where(inside, jnp.maximum(weights, 0), 0)
     usual = weights.sum() / inside.sum(dtype=weights.dtype)
     terms, pull = shrinkage.rows.on_rows(state.inner.slices, mode, length, rank)
     terms.append((shrinkage.row_correction[mode, :rank, :rank], divide(weights, usual)))
     prior = RowSystem(pull, None, tuple(terms))
     system = with_limited_prior(problem, data, prior, factors[mode].T, mode)
-    right = jnp.where(inside[None], system.right, 0)
+    right = system.right * inside[None].astype(weights.dtype)
     # A free core leaves a factor's columns far more alike, and there a rough solve loses zeros.
     rough = problem.complete and not problem.core.mixes
     return system._replace(right=right, well_observed=rough), data, weights
@@ -82,8 +83,8 @@ def update_factor(
         onward = sum_first((rows - old) * state.inner.moves[mode].T)[None] >= 0
         gain = jnp.where(onward, sum(ramp(state.iteration, old.dtype) for ramp in _OVERSHOOT), 0)
         rows = over_relaxed(system, old, rows, gain, constraint.upper)
-    rows = jnp.where(settings.held[mode], old, rows)
+    rows = jax.lax.select(settings.held[mode], old, rows)
     factor = (
         off_underflow(constraint, rows.T) if constraint.plain and problem.free_basis else rows.T
     )
-    return Update(factor, weights, jnp.sum(rows * data.times(rows)).clip(0))
+    return Update(factor, weights, jnp.maximum(jnp.sum(rows * data.times(rows)), 0))

@@ -3,6 +3,7 @@
 A Gaussian prior would else remove a spike, however well that is measured.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,11 +28,12 @@ def with_limited_prior(
         firm, sure, tiny = prior.diagonal(), data.diagonal(), jnp.finfo(rows.dtype).tiny
         variance = divide(jnp.ones_like(sure), sure)
         own_step = (data.right - data.times(rows)) * variance
-        own_step = jnp.where(
+        own_step = jax.lax.select(
             problem.constraints[mode].signed, own_step, jnp.maximum(own_step, -rows)
         )
         strain = jnp.abs(prior.right - prior.times(rows) - firm * own_step)  # at the data's own fit
-        excess = (strain * jnp.sqrt(jnp.maximum(sure, tiny)) / _REACH - firm) * variance
-        share = 1 / jnp.maximum(excess.max(0) * (~problem.settings.rough).astype(rows.dtype), 1)
+        per_error = (~problem.settings.rough).astype(rows.dtype) / _REACH  # no limit in the start
+        excess = (strain * jnp.sqrt(jnp.maximum(sure, tiny)) * per_error - firm) * variance
+        share = 1 / jnp.maximum(excess.max(0), 1)
         terms, pull = [(matrix, own * share) for matrix, own in terms], pull * share[None]
     return data.plus(terms, pull, diagonal=not problem.core.mixes)
