@@ -123,7 +123,7 @@ def observe(key: options.Seed, tensor: ArrayLike, noise: str | Noise, ratio: Arr
     if not traced(means):
         if np.isinf(means).any():
             raise ValueError("tensor holds infinite values; set them to NaN")
-        low, high = likelihood(noise).support
+        low, high, _ = likelihood(noise).support
         if (below := (np.asarray(means) < low).any()) or (np.asarray(means) > high).any():
             name = type(noise).__name__
             kind = f"negative {name} rates" if below else f"{name} means above {high:g}"

@@ -1,6 +1,5 @@
 """The paper's splitting, with penalties that set themselves."""
 
-import functools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,15 +16,17 @@ from jsntd.admm.feasible import Feasible, Inner
 from jsntd.admm.likelihood import local_terms, misfit_of, split_ceiling, view
 from jsntd.admm.metric import Blocks, Surrogate
 from jsntd.admm.problem import Method, Misfit, Problem
-from jsntd.admm.splitting import ascend, next_estimate
+from jsntd.admm.splitting import ascend
 from jsntd.admm.state import SplitHistory, State
 from jsntd.admm.target import Target
+from jsntd.noise import Fit, Quadratic
 from jsntd.priors.shrinkage import no_shrinkage
 from jsntd.pytrees import pytree, select
 from jsntd.tensor import divide, stack
 
 _MET = 5e-4  # the largest primal residual at which the constraints count as met
 _GROWTH = 1.05, 1.1  # in a step, of the entries' penalty and of the blocks'
+_GROWTH_AT_KINKS = 1.0, 1.1  # a general loss stiffens its own penalty, and only where it must
 _STIFFEST = 1e4
 _ASCENT = 2.0  # the curvature ratio from which on a step raises the target
 _EASING = 0.8  # the most that the margin falls in a step
@@ -71,6 +72,19 @@ def _with_errors(problem: Problem, inner: Inner, surrogate: Surrogate, scales: A
     )
 
 
+def _split_entries(
+    problem: Problem, fit: Fit, step: Quadratic, multiple: Array, root: Array
+) -> tuple[Array, Array, Array]:
+    """Each entry's penalty, which is a `multiple` of its information; its prox; its multiplier."""
+    noise = problem.noise.working(fit.estimate, step.parameter)
+    information, prox = noise.split(fit, step)
+    penalty = multiple * fit.precision * information
+    stiff = penalty * jnp.where(fit.first, _PROBE, 1)
+    dual = jnp.where(fit.first, 0, fit.capped(fit.dual, penalty))  # type: ignore[arg-type]
+    estimate = prox(fit.mean - dual / stiff, noise.nats(fit.unit) * root**noise.degree / stiff)  # type: ignore[operator]
+    return penalty, estimate, ascend(dual, stiff, estimate, fit.mean)
+
+
 @pytree
 @dataclass(frozen=True)
 class ADMM(Feasible):
@@ -112,20 +126,18 @@ class ADMM(Feasible):
         multiple 1, and with the loss's slope as the multiplier.
         """
         data, inner, local = problem.data, state.inner, local_terms(problem, state)
-        fit = replace(view(problem, state, local), dual=None)
+        fit = view(problem, state, local)
         step = problem.noise.quadratic(fit)
-        noise = problem.noise.working(fit.estimate, step.parameter)
         penalties = jnp.where(fit.first, 1, inner.split.penalties)
-        penalty = penalties[0] * fit.precision * noise.information(fit, step)
-        stiff = penalty * jnp.where(fit.first, _PROBE, 1)
-        dual = jnp.where(fit.first, 0, fit.capped(inner.dual, penalty))
-        nats = noise.nats(fit.unit) * noise.weigh(local.root)
-        prox = functools.partial(noise.floored_prox, fit)
-        estimate = next_estimate(prox, data, fit.mean - dual / stiff, nats / stiff)
-        dual = jnp.where(data.observed, ascend(dual, stiff, estimate, fit.mean), 0)
-
+        if step.dual is None:
+            penalty, estimate, dual = _split_entries(problem, fit, step, penalties[0], local.root)
+            force = dual = jnp.where(data.observed, dual, 0)
+        else:  # a general loss has taken this very step in its `quadratic`
+            penalty, estimate = fit.precision * step.weight, (step.pull - step.dual) / step.weight
+            dual = jnp.where(data.observed, step.dual, 0)
+            force, inner = fit.precision * dual, inner._replace(unrest=step.unrest)
         weight = jnp.where(data.observed, penalty, 0)
-        pull = jnp.where(data.observed, weight * (estimate - local.baseline) + dual, 0)
+        pull = jnp.where(data.observed, weight * (estimate - local.baseline) + force, 0)
         zeros = step.zeros and optax.tree.scale(step.gain, step.zeros)
         target = Target(data, 1 / step.dispersion, weight, pull, zeros, step.dispersion)
         apart = data.total(fit.precision * (estimate - fit.mean) ** 2)
@@ -198,7 +210,8 @@ class ADMM(Feasible):
         apart = split.primal > jnp.maximum(
             least, jnp.stack([state.change, state.change.clip(0, _MET)])
         )
-        raised = split.penalties * jnp.array(_GROWTH, least.dtype)
+        growth = _GROWTH_AT_KINKS if problem.noise.multiplier else _GROWTH
+        raised = split.penalties * jnp.array(growth, least.dtype)
         penalties = jnp.where(apart & (raised < _STIFFEST), raised, split.penalties)
         inner = state.inner._replace(split=split._replace(penalties=penalties))
         return super().update_constraints(problem, replace(state, inner=inner))

@@ -9,7 +9,7 @@ from jax import Array
 from jsntd.admm.baseline import update_baseline
 from jsntd.admm.factors import INERTIA, Update, update_factor
 from jsntd.admm.feasible import Feasible
-from jsntd.admm.likelihood import split_ceiling, split_likelihood, stiffness
+from jsntd.admm.likelihood import split_ceiling, split_likelihood
 from jsntd.admm.problem import Misfit, Problem
 from jsntd.admm.state import State
 from jsntd.admm.target import Target
@@ -34,7 +34,7 @@ def update_priors(problem: Problem, state: State, information: Array) -> tuple[S
     shrinkage, model = problem.core.update_priors(
         inner.shrinkage, state.scaled_core, state.factors, evidence
     )
-    inner = inner._replace(shrinkage=shrinkage, information=information / stiffness(problem, state))
+    inner = inner._replace(shrinkage=shrinkage, information=information)
     if problem.core.mixes:
         inner = inner._replace(basis=model.basis, inverse=model.inverse)
     return replace(state, inner=inner), model
@@ -59,7 +59,7 @@ class Default(Feasible):
         chex.assert_shape(state.scaled_core, problem.core.shape(problem.rank))
         chex.assert_shape(state.factors, list(zip(problem.data.shape, problem.rank)))
         target, step, misfit = split_likelihood(problem, state)
-        inner = state.inner._replace(dual=step.dual, dispersion=step.dispersion)
+        inner = state.inner._replace(dual=step.dual, dispersion=step.dispersion, unrest=step.unrest)
         if problem.ceiling is not None:
             target, ceiling_dual = split_ceiling(problem, state, target)
             inner = inner._replace(ceiling_dual=ceiling_dual)

@@ -200,11 +200,22 @@ def solution_tangent(
         moved = unravel(free * x * units).blocks
         return jax.jvp(problem.data.model, point.blocks, moved)[1].ravel()
 
-    def with_values(values: Array) -> _Point:
-        return stepped(replace(problem, data=replace(problem.data, values=values)), point)
+    def with_readings(values: Array) -> _Point:
+        data = problem.data
+        data = (
+            replace(data, fields=(values, *data.fields[1:]))
+            if apart
+            else replace(data, values=values)
+        )
+        return stepped(replace(problem, data=data), point)
+
+    apart = (
+        problem.noise.multiplier and problem.data.fields
+    )  # a user's readings are the first field
+    readings = problem.data.fields[0] if apart else problem.data.values
 
     def by_values(x: Array) -> Array:
-        return jax.vjp(with_values, problem.data.values)[1](unravel(free * x / units))[0].ravel()
+        return jax.vjp(with_readings, readings)[1](unravel(free * x / units))[0].ravel()
 
     solves = (
         functools.partial(checked_solve, essential=essential, answer=answer)

@@ -14,10 +14,11 @@ from jsntd.admm.schedule import Ramp
 from jsntd.admm.state import State, new_state
 from jsntd.priors.shrinkage import Shrinkage, no_shrinkage
 from jsntd.priors.slices import Slices
-from jsntd.tensor import Factors, identity_like, stack, unstack
+from jsntd.tensor import Factors, divide, identity_like, stack, unstack
 
 # Real data has flat valleys, in which the iterates wander by a few hundredths of their own error.
 _LENIENCE = Ramp(1.0, 10.0, begin=15, steps=100)
+_FOR_LOSSES = 0.5  # of the usual tolerance: a step then gains a hundredth of a nat or so
 _FOR_EVENTS = 0.2  # of the usual tolerance: small rates matter there, and the norm hardly sees them
 _COPIES, _COPIES_WITH_MULTIPLIER = 8, 9  # of the data at a dense fit's peak, as measured
 
@@ -35,6 +36,7 @@ class Inner(NamedTuple):
         moves: the last step's change of the factors.
         basis, inverse: the whitening of each factor that the last step found.
         split: the further variables of `ADMM`.
+        unrest: in nats, how far the multiplier was from the loss's slope.
     """
 
     dual: Array | None
@@ -49,6 +51,7 @@ class Inner(NamedTuple):
     basis: Array
     inverse: Array
     split: Any = None
+    unrest: Array | None = None
 
 
 def new_inner(problem: Problem, core: Array, factors: Factors, slices: Slices) -> Inner:
@@ -67,6 +70,7 @@ def new_inner(problem: Problem, core: Array, factors: Factors, slices: Slices) -
         moves=tuple(map(xp.zeros_like, factors)),
         basis=eye,
         inverse=eye,
+        unrest=zero if problem.noise.multiplier else None,
     )
 
 
@@ -121,6 +125,8 @@ class Feasible(Method):
         change = problem.core.relative_change(
             old.scaled_core, tuple(before), new.scaled_core, tuple(after)
         )
+        if new.inner.unrest is not None:  # the blocks may stand still while a multiplier moves
+            change = xp.maximum(change, xp.sqrt(divide(new.inner.unrest, new.inner.information)))
         return change, self.tolerance(problem, new)
 
     def tolerance(self, problem: Problem, state: State) -> Array:
@@ -128,6 +134,9 @@ class Feasible(Method):
         size = problem.unknowns.clip(1)
         error = xp.sqrt(size / xp.maximum(state.inner.information, size))
         precision = problem.settings.precision * _LENIENCE(state.iteration, error.dtype)
+        if problem.noise.multiplier:  # with no prior to move it, the loss itself is to be least
+            strict = (problem.settings.ridge == 0) & ~problem.settings.rough
+            precision = xp.where(strict, problem.settings.precision * _FOR_LOSSES, precision)
         if problem.has_events:
             precision *= _FOR_EVENTS
         return xp.maximum(problem.settings.tol, precision * error)

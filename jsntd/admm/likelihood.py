@@ -19,9 +19,9 @@ from jsntd.data.observations import Observations
 from jsntd.noise import Fit, Quadratic
 from jsntd.tensor import Factors, divide, scaled_rows, unstack
 
-# At a kink the multiplier circles its limit for ever under a fixed penalty. So that grows by
-# 3% a step, to a hundredfold.
-_LOG_STIFFNESS = Ramp(0.0, math.log(100), begin=10, steps=156)
+# At a kink the multiplier circles its limit for ever under a fixed penalty. So there it grows by
+# 3% a step, to 10^4 times.
+_LOG_STIFFNESS = Ramp(0.0, math.log(1e4), begin=10, steps=312)
 # Shares of the noise that a fit takes up. Shrinkage keeps one with more unknowns near the first.
 # One that goes through every reading would see no noise and never shrink, but for the second.
 _USUALLY_ABSORBED, _MOST_ABSORBED = 0.5, 0.98
@@ -35,7 +35,7 @@ def first_dual(problem: Problem) -> Array | None:
 
 
 def stiffness(problem: Problem, state: State) -> Array:
-    """How many times the Fisher information the penalty has grown to."""
+    """How many times the penalty at a kink has grown."""
     growing = problem.noise.multiplier & ~problem.settings.rough
     return xp.where(growing, xp.exp(_LOG_STIFFNESS(state.iteration, state.scale.dtype)), 1)
 
@@ -128,7 +128,7 @@ def view(problem: Problem, state: State, local: Local, frozen: bool = False) -> 
             plain + unlisted.squares,
         )
     magnitude = xp.sqrt(problem.count / size)
-    return Fit(
+    fit = Fit(
         y=data.values,
         mean=fitted + local.baseline,
         precision=local.root**2,
@@ -155,6 +155,7 @@ def view(problem: Problem, state: State, local: Local, frozen: bool = False) -> 
         signed=problem.core_constraint.signed,
         redescending=settings.redescending,
     )
+    return problem.noise.completed(fit)
 
 
 def split_likelihood(

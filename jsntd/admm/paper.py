@@ -145,7 +145,8 @@ class Paper(Method):
         step = 1 / (beta_model + beta_box)
         centre = (pull - split.model_dual - split.estimate_dual) * step
         estimate = next_estimate(noise.prox, data, centre, step)
-        loss = data.total(noise.loss(off_zero(problem, model, 1e-6), data.values))
+        own = noise.score if noise.multiplier else noise.loss  # finite beyond the domain too
+        loss = data.total(own(off_zero(problem, model, 1e-6), data.values))
         squares = data.total((data.values - model) ** 2)
         misfit = Misfit(loss, jnp.sqrt(divide(squares, problem.mean_square * problem.count)))
         target = estimate + split.model_dual / beta_model

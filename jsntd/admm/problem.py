@@ -168,7 +168,7 @@ class Method:
 class Problem:
     """Data, model and settings. Build one with `make_problem`.
 
-    `data`, `noise`, `ceiling`, `core_constraint` and `start_core` are in multiples of `unit`.
+    `data`, `likelihood`, `ceiling`, `core_constraint` and `start_core` are in multiples of `unit`.
 
     Attributes:
         count: the number of observed entries that are stored.
@@ -197,7 +197,7 @@ class Problem:
     mean_square: Array
     quantum: Array
     unit: Array
-    noise: Noise
+    likelihood: Noise
     estimate_noise: Array
     settings: Settings
     choose: Choices
@@ -218,6 +218,11 @@ class Problem:
     complete: bool = static(False)
     ample: bool = static(False)
     capacity: int = static(0)
+
+    @property
+    def noise(self) -> Noise:
+        """The likelihood at the stored entries."""
+        return self.likelihood.bound(self.data.fields)
 
     @property
     def modes(self) -> range:
@@ -256,7 +261,7 @@ class Problem:
     @property
     def has_events(self) -> bool:
         """Whether the data are counts of rare events among unlisted zeros."""
-        return self.noise.events and self.data.zero_weight is not None
+        return self.noise.discrete and self.data.zero_weight is not None
 
     @property
     def majorised(self) -> bool:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsntd.admm.likelihood import split_likelihood, stiffness
+from jsntd.admm.likelihood import split_likelihood
 from jsntd.admm.problem import Method, Misfit, Problem
 from jsntd.admm.state import State
 from jsntd.data.observations import Observations
@@ -108,9 +108,7 @@ def weighted_target(problem: Problem, state: State) -> tuple[State, tuple[Array,
     if problem.noise.kinked:
         return _reweighted(problem, state)
     target, step, misfit = split_likelihood(problem, state)
-    usual = target.weight.mean().clip(jnp.finfo(step.scale.dtype).tiny ** 0.5) / stiffness(
-        problem, state
-    )
+    usual = target.weight.mean().clip(jnp.finfo(step.scale.dtype).tiny ** 0.5)
     inner = state.inner._replace(dual=step.dual, precision=target.gain * usual)
     state = replace(state, scale=step.scale, parameter=step.parameter, inner=inner)
     return state, (target.weight / usual, target.pull / usual), misfit

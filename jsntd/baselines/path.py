@@ -153,7 +153,7 @@ def _walk(
 def run_path(run: HostRunner, problem: Problem, plan: Plan) -> Outcome:
     """Follow the path on nine tenths of the entries, and finish on all of them."""
     kinked = problem.noise.kinked
-    smooth = replace(problem, noise=Gaussian(problem.noise.given)) if kinked else problem
+    smooth = replace(problem, likelihood=Gaussian(problem.noise.given)) if kinked else problem
     split = run(draw_split, smooth, plan.split_seed, run.each(True))
     state = run(_first_state, training(smooth, split), plan.start_seed)
     ridge = run.each(problem.unit.dtype.type(_FIRST_RIDGE))

@@ -15,6 +15,7 @@ from jsntd.completion.inputs import situate, tucker_request, unused_values, uppe
 from jsntd.completion.later.memory import Memory
 from jsntd.completion.result import Completion, Kept, completion
 from jsntd.completion.stages import fill
+from jsntd.completion.stated import as_weights, stated_arrays, uncensored
 from jsntd.data.inputs import Data
 from jsntd.fitting.arguments import Rank
 from jsntd.fitting.fit import fit
@@ -62,7 +63,8 @@ def complete(
         max_gap: the longest run of gaps along time to fill, in steps or as a duration such as
             "6h". Time is the mode that is labelled with times or named "time", else the first.
         fit_options: the other arguments of `fit`. One that shapes the model, such as `sparsity`
-            or `max_iter`, makes it a full fit.
+            or `max_iter`, makes it a full fit. With `censored`, a reading at a limit is filled too,
+            with its expected value beyond that.
 
     Raises:
         ValueError: for input that cannot be fitted, before anything is compiled.
@@ -85,6 +87,12 @@ def complete(
         f"filling every gap of shape {source.shape}",
         "use fit(...).predict(indices) for the entries that you want",
     )
+    given |= stated_arrays(container, given)
+    censored_fit = beyond = None
+    if given["censored"] is not None:
+        source, censored_fit, beyond = uncensored(source, given)
+        given["censored"] = None
+    given |= as_weights(source, given)
     with (
         placement(given["mesh"], given["max_memory"]) as place,
         progress_bar(given["progress"]) as report,
@@ -95,4 +103,6 @@ def complete(
         model, filled, posterior = fill(setting, own, request, float(level))
     posterior = posterior._replace(bound=upper_bound(source, given))
     memory = Memory(hollow(source), own, posterior, unused_values(readings, own))
-    return completion(Kept(container, filled, own.gaps, memory), readings, model)
+    return completion(
+        Kept(container, filled, own.gaps, memory, beyond=beyond), readings, censored_fit or model
+    )

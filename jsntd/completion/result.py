@@ -13,6 +13,7 @@ from jsntd.completion.later.memory import Memory
 from jsntd.data.inputs import Data
 from jsntd.data.readings import Readings
 from jsntd.fitting import options
+from jsntd.fitting.beyond import Beyond
 from jsntd.fitting.result import Result
 from jsntd.running.memory import memory_limit, refuse_above
 from jsntd.running.mesh import no_ambient_mesh
@@ -35,6 +36,15 @@ class Kept(NamedTuple):
     gaps: np.ndarray
     memory: Memory
     errors: Errors | None = None
+    beyond: Beyond | None = None
+
+    def marks(self) -> np.ndarray:
+        """True for the gaps and the censored readings."""
+        if self.beyond is None:
+            return self.gaps
+        marks = self.gaps.copy()
+        marks[self.beyond.places] = True
+        return marks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,12 +84,16 @@ class Completion:
         interval. The draws lie along a new first axis, which xarray calls "draw"; for pandas
         they come as a list.
         """
-        (container, filled, gaps, memory, errors), n = self._own(), options.check_count("n", n)
+        container, filled, gaps, memory, errors, beyond = kept = self._own()
+        n = options.check_count("n", n)
         needed = n * (filled.tensors[0].nbytes + 4 * int(gaps.sum()))
         refuse_above(memory_limit(None, on_device=False), needed, f"{n} draws", "take fewer")
         rng = np.random.default_rng([int(options.seed_bits(seed)), 3])
         with no_ambient_mesh():
-            return container.stacked(draw(filled, gaps, errors or memory.errors(), n, rng), gaps)
+            draws = draw(filled, gaps, errors or memory.errors(), n, rng)
+            for own in draws if beyond else ():
+                own[beyond.places] = beyond.passed_by(1 - rng.random(len(beyond.places[0])))  # type: ignore[union-attr]
+        return container.stacked(draws, kept.marks())
 
     def fill(
         self, new_data: Data, mode: int | str = 0, *, where: Any = None, max_gap: Any = None
@@ -108,13 +122,16 @@ class Completion:
 
 def completion(kept: Kept, readings: Readings, model: Result) -> Completion:
     """The result, with the readings put back among the fills."""
-    container, filled, gaps = kept[:3]
+    (container, filled), gaps, level = kept[:2], kept.marks(), kept.memory.posterior.level
     for tensor in filled.tensors:
         np.copyto(tensor, readings.values, where=readings.observed)
+    if (beyond := kept.beyond) is not None:
+        ends = np.sort([beyond.passed_by((1 + side * level) / 2) for side in (-1, 1)], 0)
+        filled.tensors[1][beyond.places], filled.tensors[2][beyond.places] = ends
     container.source = hollow(container.source)
     values, lower, upper = (container.wrapped(tensor, gaps) for tensor in filled.tensors)
     arrays = Arrays(*map(container.plain, (*filled.tensors, gaps)))
-    marks, level = container.wrapped(gaps, None), kept.memory.posterior.level
+    marks = container.wrapped(gaps, None)
     return Completion(values, lower, upper, marks, model, filled.error, level, arrays, kept)
 
 

@@ -84,21 +84,28 @@ def checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     return mask.astype(bool, copy=False)
 
 
-def checked_weights(weights: Any, data: Data, observed: Any) -> Any:
-    """`weights` with one number per stored value. For `Entries` they may come that way."""
-    xp = library(weights, data)
-    found = xp.asarray(np.ma.filled(weights, 0) if np.ma.isMaskedArray(weights) else weights)
+def per_reading(given: Any, data: Data, stored: tuple[int, ...], name: str) -> Any:
+    """An argument with one number per stored value. For `Entries` it may come that way."""
+    xp = library(given, data)
+    found = xp.asarray(given)
     if found.dtype.kind not in "biuf":
-        raise ValueError(f"weights has dtype {found.dtype}; give numbers from 0 up")
-    if found.shape != observed.shape:
-        try:
-            found = xp.broadcast_to(found, data.shape)
-        except (ValueError, TypeError):
-            raise ValueError(
-                f"weights has shape {found.shape}, which does not broadcast to the data's "
-                f"{tuple(data.shape)}; add axes of length 1, as in weights[:, None, None]"
-            ) from None
-        found = found[tuple(data.indices.T)] if isinstance(data, Entries) else found
+        raise ValueError(f"{name} has dtype {found.dtype}; give numbers")
+    if found.shape == stored:
+        return found
+    try:
+        found = xp.broadcast_to(found, data.shape)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{name} has shape {found.shape}, which does not broadcast to the data's "
+            f"{tuple(data.shape)}; add axes of length 1, as in array[:, None, None]"
+        ) from None
+    return found[tuple(data.indices.T)] if isinstance(data, Entries) else found
+
+
+def checked_weights(weights: Any, data: Data, observed: Any) -> Any:
+    """`weights` with one number per stored value."""
+    weights = np.ma.filled(weights, 0) if np.ma.isMaskedArray(weights) else weights
+    found = per_reading(weights, data, observed.shape, "weights")
     if not traced(found, observed) and (bad := observed & ~((found >= 0) & (found < np.inf))).any():
         raise ValueError(
             f"weights must be finite and not negative, but holds {found[bad][0]:g}; "
@@ -147,3 +154,16 @@ def aligned(extra: Any, source: Labelled, name: str) -> Any:
     values = np.expand_dims(values, [k for k, dim in enumerate(dims) if dim not in own.dims])
     full = [n if dim not in own.dims else m for dim, n, m in zip(dims, source.shape, values.shape)]
     return np.broadcast_to(values, full)
+
+
+def in_order_of(extra: Any, data: Data, source: Labelled, name: str) -> Any:
+    """An array for each reading, `aligned`. Beside a frame, a `Series` goes by its columns."""
+    if is_frame(data) and (is_frame(extra) or hasattr(extra, "to_frame")):
+        source, whole = framed(data), is_frame(extra)
+        extra = framed(extra if whole else extra.to_frame().T, source.dims)
+        if not whole:
+            column = extra.dims[1]
+            extra = Labelled(extra.data[0], (column,), {column: extra.coords[column]})
+    extra = aligned(extra, source, name)
+    extra = np.ma.filled(extra * 1.0, np.nan) if np.ma.isMaskedArray(extra) else extra
+    return extra if traced(extra) else np.asarray(extra)

@@ -50,6 +50,7 @@ class Observations:
         observed: true on the entries that the fit may see.
         zero_weight: None, or how much each unlisted entry counts as an observed zero.
         precision: None, or each entry's relative precision as the user gave it.
+        fields: further arrays of the shape of `values`, which the likelihood reads.
         held: None, or the entries to hold out in place of a random tenth.
         lengths: those of the modes, if `shape` is padded beyond them.
         shape: that of the whole tensor.
@@ -60,6 +61,7 @@ class Observations:
     observed: Array
     zero_weight: Array | None = None
     precision: Array | None = None
+    fields: tuple[Array, ...] = ()
     held: Array | None = None
     lengths: Array | None = None
     shape: tuple[int, ...] = static(())

@@ -1,6 +1,7 @@
 """The values of a tensor and which of them are observed, checked once on the host."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import jax
@@ -11,7 +12,7 @@ from jax.typing import ArrayLike
 from jsntd.data.dense import Dense
 from jsntd.data.entries import Entries
 from jsntd.data.gaps import dense_changes, listed_changes, no_changes
-from jsntd.data.inputs import Data, checked_mask, checked_weights, working_dtype
+from jsntd.data.inputs import Data, checked_mask, checked_weights, per_reading, working_dtype
 from jsntd.data.listed import Listed, padded_length
 from jsntd.data.observations import Observations
 from jsntd.pytrees import library, pad_to, traced
@@ -25,6 +26,10 @@ class Support(Protocol):
     """What the checks ask of a likelihood."""
 
     def impossible(self, y: np.ndarray) -> tuple[np.ndarray, str] | None: ...
+
+    def stored(
+        self, values: Any, weights: Any, observed: Any, arrays: Mapping[str, Any]
+    ) -> tuple[Any, Any, tuple[Any, ...]]: ...
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,7 @@ class Readings:
     shape: tuple[int, ...]
     entries: Entries | None = None
     weights: Any = None
+    fields: tuple[Any, ...] = ()
 
     @property
     def unlisted_zero(self) -> bool:
@@ -111,13 +117,14 @@ class Readings:
     def is_complete(self, summary: Summary) -> bool:
         """Whether every entry of the tensor is known to be observed, and none has a weight."""
         covered = self.entries is None or self.unlisted_zero
-        return covered and self.weights is None and not summary.gaps
+        return covered and self.weights is None and not self.fields and not summary.gaps
 
     def observations(self, unit: Number, dtype: np.dtype, shape: tuple[int, ...]) -> Observations:
         """The solver's form, in multiples of `unit` and padded to `shape`. It is not moved."""
         arrays: dict[str, Any] = {
             "values": (self.values / unit).astype(dtype, copy=False),
             "observed": self.observed,
+            "fields": tuple(a.astype(dtype) if a.dtype.kind == "f" else a for a in self.fields),
             "precision": None if self.weights is None else self.weights.astype(dtype),
         }
         sizes: dict[str, Any] = {"shape": shape, "lengths": np.array(self.shape, np.int32)}
@@ -163,10 +170,27 @@ def refusable(data: jax.Array, noise: Support) -> bool:
 
 
 def checked_readings(
-    data: Data, mask: ArrayLike | None, noise: Support, weights: ArrayLike | None = None
+    data: Data,
+    mask: ArrayLike | None,
+    noise: Support,
+    weights: ArrayLike | None = None,
+    arrays: Mapping[str, Any] | None = None,
 ) -> Readings:
-    """The data's values. Infinite ones are refused, and those that the noise cannot produce."""
+    """The data's values. Infinite ones are refused, and those that the noise cannot produce.
+
+    Given the likelihood's `arrays`, if only an empty set, they come as that wants them stored.
+    """
     readings = _read_values(data, mask, weights)
+    if arrays and readings.unlisted_zero:
+        raise ValueError(
+            f"with unlisted='zero' the zeros have no {min(arrays)}; pass a dense array"
+        )
+    if arrays is not None and (traced(readings.values) or not np.isinf(readings.values).any()):
+        arrays = {k: per_reading(a, data, readings.values.shape, k) for k, a in arrays.items()}
+        values, weights, fields = noise.stored(
+            readings.values, readings.weights, readings.observed, arrays
+        )
+        readings = replace(readings, values=values, weights=weights, fields=fields)
     if traced(readings.values):
         return readings
     if (infinite := np.isinf(readings.values)).any():

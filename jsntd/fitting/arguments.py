@@ -1,6 +1,7 @@
 """The arguments that the functions which fit share."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self, TypeAlias
 
@@ -12,6 +13,7 @@ from jsntd.data.labelled import Labelled
 from jsntd.fitting import options
 from jsntd.fitting.given import Given, block_key, given_blocks
 from jsntd.noise import Noise, check_noise, likelihood
+from jsntd.noise.stated import check_limits, entry_arrays, with_arrays
 
 Rank: TypeAlias = int | Sequence[int] | str
 Setting: TypeAlias = ArrayLike | Sequence[float] | str
@@ -31,6 +33,7 @@ class Model:
     constraints: Any = None
     weights: ArrayLike | None = None
     noise: str | Noise = "gaussian"
+    censored: Any = None
     sparsity: Setting = "auto"
     penalty: str = "l0"
     core_sparsity: ArrayLike | None = None
@@ -63,9 +66,20 @@ class Model:
             given=given_blocks(self.init, self.fixed, source),
         )
 
-    @property
+    def with_arrays(self, change: Callable[[Any, str], Any]) -> Self:
+        """After a change of each array of the noise model and the limits, given with its name."""
+        noise = self.noise if isinstance(self.noise, str) else check_noise(self.noise)
+        noise, censored = with_arrays(noise, check_limits(self.censored), change)
+        return replace(self, noise=noise, censored=censored)
+
+    @functools.cached_property
     def likelihood(self) -> Noise:
-        return likelihood(check_noise(self.noise))
+        return likelihood(check_noise(self.noise), self.censored)
+
+    @functools.cached_property
+    def arrays(self) -> dict[str, Any]:
+        """Those of the likelihood that have a number for each reading."""
+        return entry_arrays(check_noise(self.noise), self.censored)
 
     @property
     def updates(self) -> Method:

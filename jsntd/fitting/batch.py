@@ -21,7 +21,6 @@ from jsntd.fitting.rank import choose_rank
 from jsntd.fitting.reports import warn_of_gaps, warn_of_outcomes, warn_of_poor_fit
 from jsntd.fitting.restarts import best_result, starts
 from jsntd.fitting.warning import deferred_warnings
-from jsntd.noise import Gaussian
 from jsntd.running.batches import run_many
 from jsntd.running.mesh import Place, placement
 from jsntd.running.progress import Progress, Report, progress_bar
@@ -48,7 +47,7 @@ def _sources(data: Data) -> list[Labelled]:
     return trials
 
 
-def _trial_model(model: Model, trial: int, count: int, order: int) -> Model:
+def _trial_model(model: Model, trial: int, count: int, shape: tuple[int, ...]) -> Model:
     """One trial's part of the arguments that may have a trial axis."""
 
     def own(value: Any, plain_ndim: int) -> Any:
@@ -58,12 +57,16 @@ def _trial_model(model: Model, trial: int, count: int, order: int) -> Model:
             raise ValueError(f"an argument has {len(value)} trials, but the data has {count}")
         return value[trial]
 
-    noise = Gaussian() if options.is_auto(model.noise) else model.likelihood
+    def own_array(value: Any, name: str) -> Any:
+        """A vector is one number for each trial, unless only the last mode has that length."""
+        along_last = np.shape(value) == shape[-1:]
+        scale = name == getattr(model.noise, "parameter", None) and np.shape(value) == (count,)
+        return own(value, 0 if np.ndim(value) == 1 and (scale or not along_last) else len(shape))
+
     return replace(
-        model,
-        noise=model.noise if noise.given is None else noise.at(own(noise.given, 0)),
+        model.with_arrays(own_array),
         init=own(model.init, 0) if isinstance(model.init, BatchResult) else model.init,
-        weights=own(model.weights, order),
+        weights=own(model.weights, len(shape)),
         ridge=own(model.ridge, 0),
         sparsity=own(model.sparsity, 1),
     )
@@ -125,7 +128,7 @@ def fit_batch(
 
     `data` has a leading trial axis, or is a list. The arguments are `fit`'s, and `core="diagonal"`
     makes each trial what `cp` gives. These may have the trial axis too: `mask`, `weights`, `ridge`,
-    the noise model's parameter, `sparsity` as (trials, modes), and `init` as a `BatchResult`.
+    `censored`, the noise's fields, `sparsity` as (trials, modes), and `init` as a `BatchResult`.
     `rank="auto"` takes the highest that any trial needs in each mode, and `noise="auto"` the first
     trial's choice. `mesh` shards the trials, which are run in chunks that fit within `max_memory`.
     """
@@ -137,7 +140,7 @@ def fit_batch(
     count = len(sources)
     masks = per_trial_masks(mask, count, len(sources[0].shape))
     trials = [
-        Trial.of(source, masks[number], _trial_model(model, number, count, len(source.shape)), seed)
+        Trial.of(source, masks[number], _trial_model(model, number, count, source.shape), seed)
         for number, source in enumerate(sources)
     ]
     with placement(mesh, max_memory) as place:
@@ -147,7 +150,7 @@ def fit_batch(
             check_choosable(trials[0], alone)
             with deferred_warnings():
                 fitter = Fitter(alone, None, 1, scored=True)
-                noise = best_noise(trials[0], fitter.preview, trials).trial.model.likelihood
+                noise = best_noise(trials[0], fitter.preview, trials).trial.model.noise
             trials = [trial.with_noise(noise) for trial in trials]
         if options.is_auto(rank):
             _checked(trials, 1, alone, restarts)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jsntd.data.inputs import Data, framed, is_frame
+from jsntd.data.inputs import Data, framed, in_order_of, is_frame
 from jsntd.fitting import options
 from jsntd.fitting.arguments import Model, Rank
 from jsntd.fitting.fit import fit, fit_trial
@@ -46,9 +46,9 @@ def cp(data: Data, rank: Rank = "auto", **fit_options: Any) -> Result:
     for name in ("mask", "weights"):
         if is_frame(data) and is_frame(given[name]):
             given[name] = framed(given[name], source.dims)
-    trial = Trial.of(
-        source, given["mask"], replace(Model.of(given), core="diagonal"), given["seed"]
-    )
+    model = replace(Model.of(given), core="diagonal")
+    model = model.with_arrays(lambda own, name: in_order_of(own, data, source, name))
+    trial = Trial.of(source, given["mask"], model, given["seed"])
     if options.is_auto(rank):
         trial = trial.at_rank(_given_rank(trial.model))
     with (

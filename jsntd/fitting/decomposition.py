@@ -84,6 +84,7 @@ class Decomposition(Finished):
         constraints, core_constraint: the name of each factor's, and of the core's.
         fixed: for each mode, true where its factor's entry was known; or None if none was.
         core_fixed: whether the core was held.
+        censored: the limits of the fit, if it had any.
         selection: with `rank="auto"`, what `select_rank` found. It is not saved.
     """
 
@@ -111,6 +112,7 @@ class Decomposition(Finished):
     core_constraint: str = "nonnegative"
     fixed: tuple[np.ndarray | None, ...] = ()
     core_fixed: bool = False
+    censored: tuple[Any, Any] | None = None
     selection: RankSelection | None = None
 
     def __post_init__(self) -> None:

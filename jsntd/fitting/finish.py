@@ -37,17 +37,19 @@ def _distance(blocks: Tucker, other: Tucker) -> float:
 
 def common_fields(problem: Problem, outcome: Outcome, model: Model) -> dict[str, Any]:
     """The fields that every kind of result has, with the noise model in the data's units."""
-    state, unit, noise = outcome.state, float(problem.unit), model.likelihood
-    working = problem.noise.at(state.parameter) if noise.incomplete else problem.noise
-    if noise.incomplete:
+    state, unit, own = outcome.state, float(problem.unit), model.likelihood
+    working, noise = problem.likelihood, check_noise(model.noise)
+    if own.incomplete:
+        working = working.at(state.parameter)
         noise = noise.at(float(state.parameter)).in_units(1 / unit)
-    if noise.given is not None:
+    if own.given is not None and not np.ndim(noise.given):  # type: ignore[arg-type]
         noise = noise.at(float(noise.given))  # type: ignore[arg-type]
-    loss = None if outcome.loss is None else float(outcome.loss) * working.nats_per_score(unit)
+    nats = float(working.given) ** own.exponent if own.exponent else unit**own.discrete  # type: ignore[arg-type]
+    loss = None if outcome.loss is None else float(outcome.loss) * nats
     return {
         "status": Status(int(state.status)),
         "history": as_history(np.array(state.records[:, : int(state.iteration)])),
-        "noise": check_noise(model.noise) if noise.parameter is None else noise,
+        "noise": noise,
         "ridge": float(outcome.settings.ridge),
         "held_out_loss": loss,
     }
@@ -135,6 +137,7 @@ def finish(
         core_constraint=blocks.asked["core"].name,
         fixed=tuple(_known(blocks.constraints[k], a.shape) for k, a in enumerate(factors)),
         core_fixed=not held.free,
+        censored=model.censored,
         **fields,
         **common_fields(problem, outcome, model),
     )

@@ -173,6 +173,7 @@ def fit(
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     noise: str | Noise = "gaussian",
+    censored: tuple[Any, Any] | None = None,
     constraints: Any = None,
     sparsity: Setting = "auto",
     penalty: str = "l0",
@@ -200,7 +201,10 @@ def fit(
         mask: true or 1 where an entry is observed.
         weights: each entry's relative precision, broadcast to the data; 0 is missing.
         noise: "gaussian", "laplace", "poisson", "bernoulli", "negative_binomial" or "gamma", with
-            the parameter and each slice's noise estimated; "auto"; or an instance.
+            the parameter and each slice's noise estimated; "auto"; or an instance, whose fields
+            may be arrays that broadcast to the data.
+        censored: the limits (lower, upper), each None or broadcast to the data. A reading at or
+            beyond one says only that the value lies beyond it.
         constraints: one for all blocks, or a dict from modes and "core" to theirs. Each is
             "nonnegative" (the default), "signed", "simplex", "unimodal", "increasing",
             "decreasing", "orthogonal", or an instance of a class under `register_constraint`.

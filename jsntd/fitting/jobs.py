@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jsntd.admm.problem import Problem
 from jsntd.data.dense import Dense
 from jsntd.data.entries import Entries
-from jsntd.data.inputs import Data, aligned, as_labelled, framed, working_dtype
+from jsntd.data.inputs import Data, aligned, as_labelled, framed, in_order_of, working_dtype
 from jsntd.data.labelled import Labelled
 from jsntd.data.readings import Summary, checked_readings
 from jsntd.fitting import options
@@ -28,6 +28,7 @@ from jsntd.running.runner import HostRunner
 from jsntd.running.shards import own_part
 from jsntd.tuning.search import Outcome, Plan
 
+_CENSORED = 4  # further copies of the data, for what is expected beyond the limits
 _PROXIMAL = 8  # times as dear is a step whose prox may take Newton's method
 
 
@@ -60,9 +61,10 @@ class Trial:
         )
         model = model.in_terms_of(framed(data) if labelled else source)
         model = replace(model, weights=aligned(model.weights, source, "weights"))
+        model = model.with_arrays(lambda given, name: in_order_of(given, data, source, name))
         return cls(source, aligned(mask, source, "mask"), model, seed)
 
-    def with_noise(self, noise: Noise) -> Self:
+    def with_noise(self, noise: str | Noise) -> Self:
         return replace(self, model=replace(self.model, noise=noise))
 
     def at_rank(self, rank: Rank) -> Self:
@@ -148,7 +150,9 @@ def prepare(trial: Trial, place: Place, fits: int | None = 1) -> Job:
     """
     data, mask, model, mesh = trial.source.data, trial.mask, trial.model, place.mesh
     noise, method, shape = model.likelihood, model.updates, trial.source.shape
-    if traced(data, mask, noise, model.sparsity, model.ridge, model.weights, trial.seed):
+    if traced(
+        data, mask, noise, model.arrays, model.sparsity, model.ridge, model.weights, trial.seed
+    ):
         raise ValueError(
             "fit works on concrete data; under jit or vmap use make_problem and tune_and_solve"
         )
@@ -156,15 +160,16 @@ def prepare(trial: Trial, place: Place, fits: int | None = 1) -> Job:
     blocks = resolved(model, shape, dtype)
     copies = method.copies(noise.multiplier + (model.bounds is not None))
     copies += noise.robust + (model.weights is not None)  # a robust start keeps cleaned data
+    copies += noise.multiplier + len(model.arrays) + _CENSORED * (model.censored is not None)
     diagonal, shards = not blocks.core.mixes, 1 if mesh is None else mesh.size
     sizes = shape, blocks.rank, listed, copies, dtype.itemsize, place.limit, shards, diagonal
     check_fit(*sizes, shared=diagonal)
     if mesh is None:
-        readings = checked_readings(data, mask, noise, model.weights)
+        readings = checked_readings(data, mask, noise, model.weights, model.arrays)
         summary = readings.summary()
     else:
         method.require("mesh")
-        readings, summary = own_part(data, mask, noise, model.weights, mesh)
+        readings, summary = own_part(data, mask, noise, model.weights, model.arrays, mesh)
     complete = is_complete(readings, summary, blocks)
     shared = complete and diagonal and (noise.least_squares or listed is not None)
     needed = check_fit(*sizes, shared=shared and blocks.pads)

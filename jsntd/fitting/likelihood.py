@@ -39,7 +39,11 @@ Previewer = Callable[[Trial, Signed | None], Preview]
 
 
 def _readings(trial: Trial) -> Readings:
-    return checked_readings(trial.source.data, trial.mask, Gaussian(), trial.model.weights)
+    """With the side on which each is censored as their one field, if there are limits."""
+    model = trial.with_noise(Gaussian()).model
+    return checked_readings(
+        trial.source.data, trial.mask, model.likelihood, model.weights, model.arrays
+    )
 
 
 def first_noise(*trials: Trial) -> Noise:
@@ -48,7 +52,7 @@ def first_noise(*trials: Trial) -> Noise:
     for readings in map(_readings, trials):
         values = readings.values[readings.observed]
         least, zeros = min(least, values.min(initial=np.inf)), zeros or readings.unlisted_zero
-        whole = whole and bool((values == values.round()).all())
+        whole = whole and not readings.fields and bool((values == values.round()).all())
         binary = binary and whole and least >= 0 and values.max(initial=0) <= 1
     return choice.first_noise(least, whole, binary, zeros)
 
@@ -86,9 +90,10 @@ def _challenged(
     trial: Trial, first: Preview, preview: Previewer, others: Sequence[Trial]
 ) -> Preview:
     readings = _readings(trial)
-    if readings.unlisted_zero or np.count_nonzero(first.held) < _FEWEST_HELD:
+    exact = first.held & (readings.fields[0] == 0) if readings.fields else first.held
+    if readings.unlisted_zero or np.count_nonzero(exact) < _FEWEST_HELD:
         return first
-    places = np.argwhere(first.held)
+    places = np.argwhere(exact)
     places = places[:: -(-len(places) // _MOST_HELD)]
     y, weights = readings.values[tuple(places.T)].astype(float), readings.weights
     scales = np.ones_like(y) if weights is None else weights[tuple(places.T)] ** -0.5

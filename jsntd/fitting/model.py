@@ -52,8 +52,6 @@ def _scaled_noise(noise: Noise, unit: Number, dtype: np.dtype) -> Noise:
     """The noise model for the divided data. A parameter to be estimated is 1 for now."""
     if noise.parameter is not None:
         check_scale(noise.parameter, noise.given)
-        if shape := np.shape(noise.given):  # type: ignore[arg-type]
-            raise ValueError(f"{noise.parameter} has shape {shape}; give one number per trial")
     floats = (float, np.floating, np.ndarray, jax.Array)
 
     def cast(leaf: object) -> object:
@@ -105,10 +103,10 @@ def _settings(model: Model, blocks: Blocks, dtype: np.dtype) -> Settings:
     )
 
 
-def _check_combination(model: Model, readings: Readings, blocks: Blocks) -> None:
+def _check_combination(model: Model, readings: Readings, blocks: Blocks, summary: Summary) -> None:
     if model.core_sparsity is not None and (model.core != "full" or not blocks.asked["core"].plain):
         raise ValueError("core_sparsity is for a nonnegative or signed Tucker core; leave it out")
-    if readings.unlisted_zero and not model.likelihood.sums_zeros:
+    if readings.unlisted_zero and type(model.likelihood).zeros_score is Noise.zeros_score:
         raise ValueError(
             "unlisted='zero' needs Gaussian or Poisson noise, whose sums over all entries have "
             "closed forms; use one of them, or pass a dense array"
@@ -118,13 +116,17 @@ def _check_combination(model: Model, readings: Readings, blocks: Blocks) -> None
             "bounds.tensor acts on every entry, so it needs a dense array; "
             "pass entries.to_dense(), or leave it out"
         )
+    sides = readings.fields[0] if model.censored is not None else 0
+    if not traced(sides, summary.count) and np.count_nonzero(sides) == summary.count > 0:
+        raise ValueError("every reading is censored, so nothing sets the scale; check the limits")
     used = {
         "Entries": readings.entries is not None,
         "cp": model.core != "full",
         "constraints": model.constraints is not None,
         "fixed": model.fixed is not None,
         "core_sparsity": model.core_sparsity is not None,
-        "weights": model.weights is not None,
+        "weights": readings.weights is not None,
+        "censored": model.censored is not None,
         "l1 penalty": model.penalty != "l0",
         "smooth": any(options.check_smooth(model.smooth, len(readings.shape))),
         "ridge": not options.is_auto(model.ridge),
@@ -182,7 +184,7 @@ def build_problem(
     """
     shape, noise = readings.shape, model.likelihood
     room = room or Room(shape, blocks.rank)
-    _check_combination(model, readings, blocks)
+    _check_combination(model, readings, blocks, summary)
     settings = _settings(model, blocks, dtype)
     if not traced(summary.count) and summary.count == 0 and not readings.unlisted_zero:
         raise ValueError(
@@ -208,7 +210,7 @@ def build_problem(
         mean_square=mean_square,
         quantum=array(_quantum(summary), dtype),
         unit=array(unit, dtype),
-        noise=_scaled_noise(noise, unit, dtype),
+        likelihood=_scaled_noise(noise, unit, dtype),
         estimate_noise=array(noise.incomplete, bool),
         settings=settings,
         choose=_choices(model, blocks, readings, summary),

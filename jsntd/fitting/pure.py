@@ -30,7 +30,7 @@ from jsntd.tuning.stages import run_fit, run_start
 
 def _problem(model: Model, data: Data, mask: ArrayLike | None) -> Problem:
     blocks = resolved(model, tuple(data.shape), dtype := working_dtype(data))
-    readings = checked_readings(data, mask, model.likelihood, model.weights)
+    readings = checked_readings(data, mask, model.likelihood, model.weights, model.arrays)
     return build_problem(readings, model, blocks, dtype, readings.summary())
 
 
@@ -42,6 +42,7 @@ def make_problem(
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     noise: str | Noise = "gaussian",
+    censored: tuple[Any, Any] | None = None,
     constraints: Any = None,
     sparsity: ArrayLike | None = None,
     penalty: str = "l0",
@@ -76,10 +77,10 @@ def make_problem(
     trial = Trial.of(data, mask, Model.of(locals() | left_open), 0)
     data, mask, model = trial.source.data, trial.mask, trial.model
     build = on_any_axes(functools.partial(_problem, model))
-    if traced(data, mask, model.weights):
+    if traced(data, mask, model.weights, model.arrays):
         problem = build(data, mask)
     elif isinstance(data, jax.Array) and len(data.devices()) > 1:  # it stays on its devices
-        if refusable(data, model.likelihood):
+        if model.censored is None and refusable(data, model.likelihood):
             checked_readings(data, mask, model.likelihood)
         problem = jax.jit(build)(data, mask)
     else:

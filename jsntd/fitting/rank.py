@@ -108,7 +108,14 @@ def choose_rank(
     Of the trial's model only the noise, the weights, the smoothness and CP's signs count.
     """
     shape, own, data = trial.source.shape, trial.model, trial.source.data
-    plain = Model(rank=1, core=own.core, noise=own.noise, weights=own.weights, smooth=own.smooth)
+    plain = Model(
+        rank=1,
+        core=own.core,
+        noise=own.noise,
+        censored=own.censored,
+        weights=own.weights,
+        smooth=own.smooth,
+    )
     if own.core == "diagonal":
         trial = replace(trial, model=replace(plain, constraints=own.constraints))
         return _count_parts(trial, max_rank, place, report), None, None
@@ -152,6 +159,7 @@ def select_rank(
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     noise: str | Noise = "gaussian",
+    censored: tuple[Any, Any] | None = None,
     smooth: options.Smooth = "auto",
     core: str = "full",
     constraints: Any = None,

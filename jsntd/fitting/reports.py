@@ -61,7 +61,7 @@ def _unknowns(result: Result) -> int:
 
 def _warn_of_wild_gaps(result: Result, summary: Summary, prefix: str) -> None:
     """With no ridge a few missing entries can grow without limit, and none need be held out."""
-    if not isinstance(result.history, SplitHistory) or not summary.squares:
+    if not isinstance(result.history, SplitHistory) or not (summary.squares and summary.gaps):
         return
     blocks = result.coefficients.astype(float), [a.astype(float) for a in result.matrices]
     squares = inner_product(blocks, blocks)

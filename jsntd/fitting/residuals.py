@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from jsntd.data.inputs import Data, aligned
-from jsntd.data.labelled import check_same_labels
+from jsntd.data.labelled import Labelled, check_same_labels
 from jsntd.data.readings import Readings, checked_readings
 from jsntd.fitting.decomposition import Decomposition
-from jsntd.noise import check_noise, likelihood
+from jsntd.noise import Noise, check_noise, likelihood
+from jsntd.noise.stated import entry_arrays
 
 _CHUNK_ELEMENTS = 2**21  # of a temporary
 _MOST_ZEROS = 2_000_000  # unlisted zeros that are read; of more, a sample stands for the rest
@@ -93,22 +95,34 @@ def _listed(readings: Readings) -> list[np.ndarray]:
     return [np.concatenate(pair, -1) for pair in zip(columns, more)]
 
 
+def stated_readings(
+    model: Decomposition, source: Labelled, mask: Any, weights: Any
+) -> tuple[Readings, Noise]:
+    """The data as the model's fit read them, and its likelihood."""
+    given = check_noise(model.noise), model.censored
+    mask, weights = aligned(mask, source, "mask"), aligned(weights, source, "weights")
+    noise = likelihood(*given)
+    return checked_readings(source.data, mask, noise, weights, entry_arrays(*given)), noise
+
+
 def residuals(
     model: Decomposition, data: Data, mask: ArrayLike | None, weights: ArrayLike | None
 ) -> Residuals:
     """Check `data` against the model, and list its observed entries."""
-    source, noise = model._labelled(data), likelihood(check_noise(model.noise))
+    source = model._labelled(data)
     if source.shape != model.shape:
         raise ValueError(f"data has shape {source.shape}, but the model has shape {model.shape}")
     check_same_labels(source, model.dims, model.coords)
-    mask, weights = aligned(mask, source, "mask"), aligned(weights, source, "weights")
-    index, values, precision, copies = _listed(checked_readings(source.data, mask, noise, weights))
+    readings, noise = stated_readings(model, source, mask, weights)
+    if model.censored is not None:  # those readings have no residual
+        readings = replace(readings, observed=readings.observed & (readings.fields[0] == 0))
+    index, values, precision, copies = _listed(readings)
     if not len(values):
         raise ValueError("data has no observed entry; give the data that the model was fitted to")
     means = estimates(model, index)
     typical = np.average(np.abs(means), weights=copies) or 1.0
     # Drawn a little towards the typical mean, it leaves both ends of the likelihood's range.
-    valid = means.clip(*noise.support)
+    valid = means.clip(*noise.support[:2])
     inner = valid + _MEAN_FLOOR * (typical - valid)
     own, floored = np.asarray(noise.variance(np.stack([valid, inner])), np.float64)  # type: ignore[arg-type]
     floored = floored.clip(np.finfo(np.float32).tiny)

@@ -14,6 +14,7 @@ from jsntd.data.inputs import Data, aligned, checked_mask
 from jsntd.data.labelled import Labelled, check_same_labels, wrap, wrap_factor
 from jsntd.data.listed import predict
 from jsntd.extras import require
+from jsntd.fitting.beyond import Beyond
 from jsntd.fitting.decomposition import Decomposition
 from jsntd.fitting.errors import StandardErrors, standard_errors
 from jsntd.fitting.residuals import estimates, residuals
@@ -21,6 +22,7 @@ from jsntd.fitting.saving import save
 from jsntd.fitting.stability import stability
 from jsntd.fitting.summary import Summary, summarise
 from jsntd.fitting.transform import mode_number, transform
+from jsntd.noise import Noise
 from jsntd.noise.saved import short_noise
 from jsntd.pytrees import library, traced
 from jsntd.running.memory import memory_limit, refuse_above
@@ -57,9 +59,18 @@ class Result(Decomposition):
         return estimates(self, index.T).astype(self.coefficients.dtype)
 
     def impute(
-        self, data: Data, *, mask: ArrayLike | None = None, max_memory: float | None = None
+        self,
+        data: Data,
+        *,
+        mask: ArrayLike | None = None,
+        weights: Any = None,
+        max_memory: float | None = None,
     ) -> Any:
-        """A dense copy of `data` with only its gaps filled, in the container that it came in."""
+        """A dense copy of `data` with only its gaps filled, in the container that it came in.
+
+        A censored reading gets its expected value beyond the limit, for which the fit's `weights`
+        are needed again.
+        """
         source = self._labelled(data)
         if source.shape != self.shape:
             raise ValueError(f"data has shape {source.shape}, but the model has shape {self.shape}")
@@ -72,18 +83,30 @@ class Result(Decomposition):
             gaps |= ~checked_mask(aligned(mask, source, "mask"), self.shape)
         filled = xp.where(gaps, estimate, xp.asarray(raw))
         if traced(filled):
+            if self.censored is not None:
+                raise ValueError("impute cannot fill censored readings under jit, vmap or grad")
             return filled
+        if self.censored is not None:
+            beyond = Beyond.of(self, source, mask, weights)
+            filled[beyond.places] = beyond.expected()
         return data.copy(data=filled) if source.from_xarray else wrap(filled, source)
 
     def transform(
-        self, new_data: Data, mode: int | str = 0, *, mask: ArrayLike | None = None
+        self,
+        new_data: Data,
+        mode: int | str = 0,
+        *,
+        mask: ArrayLike | None = None,
+        noise: Noise | None = None,
+        censored: tuple[Any, Any] | None = None,
     ) -> Any:
         """The factor rows of new, partly observed slices along `mode`, with all else held.
 
         `new_data` has the model's shape except along `mode`, which may be named. One slice may
-        come without that axis, and then gives one row.
+        come without that axis, and then gives one row. The model's `noise` and limits hold for the
+        new slices too; give their own if those arrays vary along `mode`.
         """
-        return transform(self, new_data, mode, mask)
+        return transform(self, new_data, mode, mask, noise, censored)
 
     def standard_errors(
         self, data: Data, *, mask: Any = None, weights: Any = None

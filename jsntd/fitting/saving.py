@@ -14,6 +14,7 @@ from jsntd.noise import saved
 
 FORMAT_VERSION = 3
 VERSION_KEY = "jsntd_format"
+LIMIT_KEYS = ("censored_lower", "censored_upper")
 OPTIONAL = ("core_sparsity", "held_out_loss", "agreement", "infeasibility")
 
 
@@ -30,6 +31,7 @@ def _arrays(result: Decomposition) -> dict[str, np.ndarray]:
         "from_xarray": bool(result.from_xarray),
         "noise": noise,
         **{f"noise_{name}": value for name, value in parameters.items()},
+        **dict(zip(LIMIT_KEYS, result.censored or ())),
         "sparsity": np.asarray(result.sparsity, float),
         "ridge": float(result.ridge),
         "penalty": result.penalty,

@@ -7,7 +7,7 @@ import numpy as np
 
 from jsntd.constraints import NAMED
 from jsntd.data.entries import Entries
-from jsntd.data.inputs import Data, aligned
+from jsntd.data.inputs import Data, aligned, per_reading
 from jsntd.data.labelled import check_same_labels
 from jsntd.data.readings import Readings, checked_readings
 from jsntd.fitting.decomposition import Decomposition
@@ -15,7 +15,8 @@ from jsntd.fitting.matching import paired
 from jsntd.fitting.options import seed_bits
 from jsntd.fitting.transform import mode_number
 from jsntd.fitting.warning import deferred_warnings
-from jsntd.noise import check_noise, likelihood
+from jsntd.noise import Gaussian, check_noise, likelihood
+from jsntd.noise.stated import with_arrays
 
 # `fit` and `cp` by their kind of core. They make results, so they enter themselves from above.
 FITS: dict[str, Callable[..., Decomposition]] = {}
@@ -28,17 +29,22 @@ def _halves(length: int, seed: Any) -> list[np.ndarray]:
     return [np.flatnonzero(sides == side) for side in range(2)]
 
 
-def _part(readings: Readings, mode: int, rows: np.ndarray) -> tuple[Any, Any]:
-    """The data and the weights of some slices."""
-    values, entries = np.where(readings.observed, readings.values, np.nan), readings.entries
-    weights = readings.weights
-    if entries is None:
-        return values.take(rows, mode), None if weights is None else weights.take(rows, mode)
-    kept, shape = np.isin(entries.indices[:, mode], rows), list(readings.shape)
-    indices, shape[mode] = entries.indices[kept], len(rows)
-    indices[:, mode] = np.searchsorted(rows, indices[:, mode])
-    part = Entries(indices, values[kept], shape, entries.unlisted)
-    return part, None if weights is None else weights[kept]
+def _part(readings: Readings, mode: int, rows: np.ndarray, each: np.ndarray) -> np.ndarray:
+    """Those of some slices, of an array with a number for each stored value."""
+    entries = readings.entries
+    return (
+        each.take(rows, mode) if entries is None else each[np.isin(entries.indices[:, mode], rows)]
+    )
+
+
+def _half(readings: Readings, mode: int, rows: np.ndarray) -> Data:
+    """The data of some slices."""
+    values = _part(readings, mode, rows, np.where(readings.observed, readings.values, np.nan))
+    if (entries := readings.entries) is None:
+        return values
+    indices, shape = _part(readings, mode, rows, entries.indices), list(readings.shape)
+    indices[:, mode], shape[mode] = np.searchsorted(rows, indices[:, mode]), len(rows)
+    return Entries(indices, values, shape, entries.unlisted)
 
 
 def _arguments(model: Decomposition, mode: int, rows: np.ndarray) -> dict[str, Any]:
@@ -53,9 +59,7 @@ def _arguments(model: Decomposition, mode: int, rows: np.ndarray) -> dict[str, A
     for k, known in enumerate(model.fixed):
         if known is not None:
             fixed[k] = np.where(known, blocks[k], np.nan)[rows if k == mode else slice(None)]
-    noise = likelihood(check_noise(model.noise))
     return {
-        "noise": model.noise if noise.parameter is None else noise.at(None),
         "constraints": {k: name for k, name in constraints.items() if name != "nonnegative"}
         or None,
         "fixed": fixed or None,
@@ -94,11 +98,23 @@ def stability(
             f"{model.rank[mode]} components; split a longer mode"
         )
     mask, weights = (aligned(given.pop(name, None), source, name) for name in ("mask", "weights"))
-    readings = checked_readings(source.data, mask, likelihood(check_noise(model.noise)), weights)
+    readings, noise = (
+        checked_readings(source.data, mask, Gaussian(), weights),
+        check_noise(model.noise),
+    )
+    if likelihood(noise).parameter is not None and not np.ndim(noise.given):  # type: ignore[arg-type]
+        noise = noise.at(None)
     fits = []
     for rows in _halves(model.shape[mode], given.get("seed", 0)):
-        half, own = _part(readings, mode, rows)
-        arguments = _arguments(model, mode, rows) | {"weights": own} | given
+
+        def part(each: Any, name: str, rows: np.ndarray = rows) -> np.ndarray:
+            return _part(
+                readings, mode, rows, per_reading(each, source.data, readings.values.shape, name)
+            )
+
+        half, own = _half(readings, mode, rows), with_arrays(noise, model.censored, part)
+        arguments = _arguments(model, mode, rows) | dict(zip(("noise", "censored"), own)) | given
+        arguments["weights"] = None if weights is None else part(readings.weights, "weights")
         with deferred_warnings():
             fits.append(FITS["diagonal" if model.is_cp else "full"](half, model.rank, **arguments))
     first, second = (paired(_congruences(model, own, mode)).order for own in fits)

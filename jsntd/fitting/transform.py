@@ -1,5 +1,6 @@
 """The factor rows of new slices, with the rest of a model held."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from jsntd.admm.new_rows import NewRows
 from jsntd.admm.state import Status
 from jsntd.constraints import NAMED, Box
 from jsntd.data.entries import Entries
-from jsntd.data.inputs import Data, aligned, working_dtype
+from jsntd.data.inputs import Data, aligned, in_order_of, working_dtype
 from jsntd.data.labelled import Labelled, check_same_labels, wrap_factor
 from jsntd.data.readings import checked_readings
 from jsntd.fitting.arguments import Model
@@ -20,7 +21,7 @@ from jsntd.fitting.given import Given
 from jsntd.fitting.model import build_problem
 from jsntd.fitting.options import Block
 from jsntd.fitting.warning import ConvergenceWarning, warn
-from jsntd.noise import check_noise, likelihood
+from jsntd.noise.censored import LIMITS
 from jsntd.pytrees import array
 from jsntd.running.buckets import room_for
 from jsntd.running.mesh import no_ambient_mesh
@@ -68,7 +69,24 @@ def _row_constraint(result: Decomposition, mode: int) -> str:
     return "signed" if (result.matrices[mode] < 0).any() else "nonnegative"
 
 
-def transform(result: Decomposition, new_data: Data, mode: int | str, mask: Any) -> Any:
+def _for_new_slices(result: Decomposition, mode: int, given: Any, name: str) -> Any:
+    """One of the model's arrays, if it is the same for all slices along `mode`."""
+    axis = mode - len(result.shape)
+    if np.ndim(given) < -axis and np.shape(given)[-1:] in ((), (1,), result.shape[-1:]):
+        return given
+    if np.ndim(given) >= -axis:
+        first = np.take(given, [0], axis)
+        if np.array_equal(given, np.broadcast_to(first, given.shape), equal_nan=True):
+            return first
+    raise ValueError(
+        f"the model's {name} differs along mode {mode}; give that of the new slices, with "
+        f"{'censored' if name in LIMITS else 'noise'}="
+    )
+
+
+def transform(
+    result: Decomposition, new_data: Data, mode: int | str, mask: Any, noise: Any, censored: Any
+) -> Any:
     """See `Result.transform`."""
     source, mode = result._labelled(new_data), mode_number(result, mode)
     if result._unconstrained:
@@ -93,7 +111,26 @@ def transform(result: Decomposition, new_data: Data, mode: int | str, mask: Any)
 
     count, own, dtype = data.shape[mode], result.matrices[mode], working_dtype(result.coefficients)
     mask = mask if single else aligned(mask, source, "mask")
-    readings = checked_readings(data, mask, likelihood(check_noise(result.noise)))
+
+    def placed(given: Any, name: str) -> Any:
+        given = in_order_of(given, new_data, source, name)
+        return np.broadcast_to(given, source.shape)[axis] if single else given
+
+    kept = Model(
+        rank=1,
+        noise=result.noise if noise is None else "auto",
+        censored=None if censored else result.censored,
+    )
+    kept = kept.with_arrays(functools.partial(_for_new_slices, result, mode))
+    new = Model(rank=1, noise=noise or "auto", censored=censored).with_arrays(placed)
+    stated = replace(
+        new,
+        noise=kept.noise if noise is None else new.noise,
+        censored=new.censored or kept.censored,
+    )
+    if stated.likelihood.incomplete:
+        raise ValueError("transform estimates no noise level; give noise= with its parameter")
+    readings = checked_readings(data, mask, stated.likelihood, None, stated.arrays)
     factors = list(result.matrices)
     factors[mode] = np.tile(own.mean(0), (readings.shape[mode], 1))
     held: dict[Block, Any] = {"core": result.coefficients, **dict(enumerate(factors))}
@@ -103,7 +140,8 @@ def transform(result: Decomposition, new_data: Data, mode: int | str, mask: Any)
         rank=result.rank,
         core="diagonal" if result.is_cp else "full",
         constraints=signs | {mode: constraint},
-        noise=result.noise,
+        noise=stated.noise,
+        censored=stated.censored,
         sparsity=[own * (k == mode) for k, own in enumerate(result.sparsity)],
         penalty=result.penalty,
         ridge=0,

@@ -14,9 +14,10 @@ from jsntd.admm.state import History, SplitHistory, Status
 from jsntd.constraints import NAMED
 from jsntd.extras import require
 from jsntd.fitting.result import Result
-from jsntd.fitting.saving import FORMAT_VERSION, OPTIONAL, VERSION_KEY
+from jsntd.fitting.saving import FORMAT_VERSION, LIMIT_KEYS, OPTIONAL, VERSION_KEY
 from jsntd.io.guards import Refusal, check_unpacked, parsing
 from jsntd.noise import Noise, check_noise, saved
+from jsntd.noise.stated import check_limits
 
 _FOREIGN = (
     "it is not a saved model; give a file from result.save (jsntd fit --out), "
@@ -124,7 +125,11 @@ def _result(arrays: Mapping[str, np.ndarray]) -> Result:
     steps = len(_field(arrays, "history_change", "fiu", None))
     kind = SplitHistory if "history_primal_residual" in arrays else History
     parameters = {k.removeprefix("noise_"): a for k, a in arrays.items() if k.startswith("noise_")}
+    limits = [
+        _field(arrays, k, "fiu", *arrays[k].shape) if k in arrays else None for k in LIMIT_KEYS
+    ]
     return Result(
+        censored=check_limits(limits),
         coefficients=core,
         matrices=tuple(matrices),
         status=Status[status.upper()],

@@ -1,7 +1,7 @@
-"""What every likelihood answers. The defaults derive all of it from `loss`."""
+"""A likelihood. `loss` is enough; the built-in ones put closed forms in the place of the rest."""
 
-from dataclasses import dataclass
-from typing import ClassVar, Self
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jax import Array
@@ -9,42 +9,24 @@ from jax.typing import ArrayLike
 
 from jsntd import xp
 from jsntd.noise.fit import Fit, Quadratic, Unlisted
-from jsntd.noise.newton import newton_prox, slope
-from jsntd.pytrees import bare_instance, pytree, traced
+from jsntd.noise.general import finite_loss, split_quadratic
+from jsntd.noise.newton import newton_prox
+from jsntd.noise.traits import Traits
+from jsntd.pytrees import bare_instance, library, traced
+
+Prox = Callable[[Array, Array], Array]  # of the point and the step
 
 
-class Noise:
-    """A likelihood. All methods act entry by entry: `x` is a mean, `y` an observation.
+class Stored(NamedTuple):
+    """The readings as a likelihood wants them kept: values, precisions and further arrays."""
 
-    Attributes:
-        parameter: the field that may be left None to have it estimated, if there is one.
-        support: the least and the greatest mean.
-        discrete: whether the observations are whole numbers.
-        pole: whether the loss may be infinite at a mean of zero.
-        rescales: whether `in_units` can follow a change of the data's unit.
-        multiplier: whether `quadratic` carries a multiplier for every entry.
-        uneven: whether slices can differ in how noisy they are, which a fit then estimates.
-        robust: whether the loss bears gross errors, so that the start must too.
-        kinked: whether the loss has no slope where x = y.
-        sums_zeros: whether its sums over unlisted zeros have closed forms.
-        events: whether those zeros leave all of the curvature on the listed entries.
-        least_squares: whether `quadratic` has the weight 1 and the data as its pull.
-        keeps_total: whether a finished fit is scaled to the sum of the data.
-    """
+    values: Any
+    weights: Any
+    fields: tuple[Any, ...] = ()
 
-    parameter: ClassVar[str | None] = None
-    support: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
-    discrete: ClassVar[bool] = False
-    pole: ClassVar[bool] = True
-    rescales: ClassVar[bool] = False
-    multiplier: ClassVar[bool] = True
-    uneven: ClassVar[bool] = False
-    robust: ClassVar[bool] = False
-    kinked: ClassVar[bool] = False
-    sums_zeros: ClassVar[bool] = False
-    events: ClassVar[bool] = False
-    least_squares: ClassVar[bool] = False
-    keeps_total: ClassVar[bool] = False
+
+class Noise(Traits):
+    """All methods act entry by entry: `x` is a mean, and `y` a reading on the same scale."""
 
     def loss(self, x: Array, y: Array) -> Array:
         """The negative log-likelihood of `y` given `x` in nats, up to a term free of `x`."""
@@ -84,124 +66,63 @@ class Noise:
             return self
         return bare_instance(type(self), **{**vars(self), self.parameter: value})
 
-    def in_units(self, unit: ArrayLike) -> Self:
-        """The model for the data divided by `unit`."""
-        return self
-
-    def estimated(self, fit: Fit) -> Array:
-        """The value of `parameter` that the residuals suggest."""
-        return xp.ones_like(fit.scale)
-
-    def score(self, x: Array, y: Array) -> Array:
-        """The loss of a held-out entry. It must not depend on a parameter that is estimated."""
-        return self.loss(x, y)
-
-    def deviation(self, fit: Fit) -> tuple[Array, Array]:
-        """Each entry's squared residual over its variance, and the least mean they can have."""
-        return fit.residual**2 / self.variance(fit.rate()), 0 * fit.scale
-
-    def weigh(self, root: Array) -> Array:
-        """How much the `score` of an entry counts, if its noise is smaller by the factor `root`."""
-        return root**2
-
-    def zeros_score(self, unlisted: Unlisted) -> Array:
-        """The sum of `score` over unlisted zeros, for a model that `sums_zeros`."""
-        raise NotImplementedError
-
-    def nats(self, unit: Array) -> Array:
-        """What turns `loss` on the data divided by `unit` into `loss` on the data."""
-        return xp.ones_like(unit)
-
-    def information(self, fit: Fit, quadratic: Quadratic) -> Array:
-        """Each entry's expected curvature in nats, from which `ADMM` sets its penalty."""
-        return quadratic.gain * quadratic.weight
-
-    def floored_prox(self, fit: Fit, v: Array, y: Array, step: Array) -> Array:
-        """The `prox` that `ADMM` takes. A loss that has a pole may keep its mean off that."""
-        return self.prox(v, y, step)
-
-    def nats_per_score(self, unit: float) -> float:
-        """What turns `score` on the divided data into `loss` on the data."""
-        return 1.0
-
-    def quadratic(self, fit: Fit) -> Quadratic:
-        """The loss's quadratic model at the fit, and the update of the parameter.
-
-        By default the curvature is a secant over a typical residual, so that kinks count. The
-        dispersion is the mean deviance, which bears gross errors as well as the loss does.
-        """
-        parameter = self.estimated(fit)
-        noise, at = self.working(fit.estimate, parameter), fit.rate()
-
-        def deviance(residual: Array) -> Array:
-            up, down = (noise.loss(at + r, at) - noise.loss(at, at) for r in (residual, -residual))
-            return 2 * xp.where(xp.isfinite(up), up, down)
-
-        size = xp.sqrt(fit.mean_square) + (fit.mean_square == 0)
-        scale = size * fit.floored(xp.sqrt(fit.squares / fit.size * fit.inflation) / size)
-        scale = xp.where(fit.rough & ~fit.redescending, scale, fit.trimmed_scale())
-        rise = deviance(scale)
-        curvature = xp.where(xp.isfinite(rise) & (rise > 0), rise, 1) / scale**2
-        curvature *= fit.cauchy_weights(scale)
-        terms = deviance(xp.abs(fit.residual))
-        own = ~fit.rough & xp.isfinite(terms) & (terms > 0)
-        dispersion = fit.total(xp.where(own, terms, curvature * fit.residual**2)) / fit.size
-        dispersion = xp.maximum(dispersion * fit.inflation, xp.finfo(scale.dtype).eps)
-        # Twice the curvature: a one-sided loss overshoots at less.
-        weight, pull, dual = noise.proximal_step(fit, fit.dual, 2 * curvature)
-        loss = fit.total_loss(noise.loss)
-        return Quadratic(
-            weight, pull, xp.ones_like(scale), dispersion, scale, parameter, loss, dual
-        )
-
     def working(self, estimate: Array, value: Array) -> Self:
         """The model with its parameter at `value`, if that is estimated."""
         given = self.given
         return self if given is None else self.at(xp.where(estimate, value, given))
 
-    def proximal_step(
-        self, fit: Fit, dual: Array | None, penalty: Array
-    ) -> tuple[Array, Array, Array | None]:
-        """x = argmin loss(x) + dual (x - t) + penalty (x - t)^2 / 2, then the multiplier's update.
+    def in_units(self, unit: ArrayLike) -> Self:
+        """The model for the data divided by `unit`."""
+        return self if self.given is None else self.at(self.given / unit)  # type: ignore[operator]
 
-        Returns the penalty, the pull on the blocks and the multiplier. That starts as the loss's
-        slope. The rough stages pull towards the data itself.
-        """
-        y, fitted = fit.y, fit.mean
-        if dual is None:
-            at = fit.raised(1e-6) if self.pole else fitted
-            return penalty, penalty * fitted - slope(self.loss, at, y), None
-        first = -slope(self.loss, fit.rate(False) if self.pole else fitted, y)
-        dual = xp.where(fit.first, fit.capped(xp.nan_to_num(first), penalty), dual)
-        curvature, penalty = penalty, penalty * fit.stiffness
-        estimate = self.prox(fitted - dual / penalty, y, 1 / penalty)
-        dual = xp.where(fit.rough, 0, fit.capped(dual + penalty * (estimate - fitted), curvature))
-        return penalty, xp.where(fit.rough, penalty * y, penalty * estimate + dual), dual
+    def nats(self, unit: Any) -> Any:
+        """What turns `loss` on the data divided by `unit` into `loss` on the data."""
+        return unit if self.discrete else xp.ones_like(unit)
 
+    def estimated(self, fit: Fit) -> Array:
+        """The value of `parameter` that the residuals suggest."""
+        return xp.ones_like(fit.scale)
 
-@pytree
-@dataclass(frozen=True)
-class Custom(Noise):
-    """A user's loss/prox pair with the default answers. Its own names cannot clash with them."""
+    def stored(self, values: Any, weights: Any, observed: Any, arrays: Mapping[str, Any]) -> Stored:
+        """With its `arrays` of one number for each reading. A parameter's become precisions."""
+        if self.parameter is None or self.parameter not in arrays:
+            return Stored(values, weights)
+        own = library(each := arrays[self.parameter], observed).where(observed, each, self.given)
+        check_positive(self.parameter, own, "; set such readings to NaN")
+        precision = (own / self.given) ** (2 * self.exponent / (self.degree or 2))
+        return Stored(values, precision if weights is None else precision * weights)
 
-    own: Noise
+    def bound(self, fields: tuple[Array, ...]) -> Self:
+        """The model at the entries whose `stored` fields these are."""
+        return self
 
-    robust = True  # it may be
+    def score(self, x: Array, y: Array, root: Any = 1.0) -> Array:
+        """The loss at a parameter of 1, for a reading whose noise is smaller by `root`."""
+        if self.multiplier:
+            return finite_loss(self.loss, x, y) * root**2
+        return (self.at(1.0) if self.exponent else self).loss(x, y) * root**self.degree
 
-    def loss(self, x: Array, y: Array) -> Array:
-        return self.own.loss(x, y)
+    def zeros_score(self, unlisted: Unlisted) -> Array:
+        """The sum of `score` over unlisted zeros, where that has a closed form."""
+        raise NotImplementedError
 
-    def prox(self, v: Array, y: Array, step: ArrayLike) -> Array:
-        return self.own.prox(v, y, step)
+    def completed(self, fit: Fit) -> Fit:
+        """The fit with what is expected in the place of readings that are known only in part."""
+        return fit
 
-    def sample(self, key: Array, x: Array) -> Array:
-        return self.own.sample(key, x)
+    def deviation(self, fit: Fit) -> tuple[Array, Array]:
+        """Each entry's squared residual over its variance, and the least mean they can have."""
+        return fit.residual**2 / self.variance(fit.rate()), 0 * fit.scale
 
+    def quadratic(self, fit: Fit) -> Quadratic:
+        """The loss's quadratic model at the fit, and the update of the parameter."""
+        parameter = self.estimated(fit)
+        noise = self.working(fit.estimate, parameter)
+        return split_quadratic(noise.loss, noise.prox, fit, parameter)
 
-def likelihood(noise: Noise) -> Noise:
-    """`noise` as a whole `Noise`. A loss put in the place of another's inherits no answers."""
-    losses = [cls for cls in type(noise).__mro__ if "loss" in vars(cls) and cls is not Noise]
-    return noise if isinstance(noise, Noise) and len(losses) == 1 else Custom(noise)
+    def split(self, fit: Fit, quadratic: Quadratic) -> tuple[Array, Prox]:
+        """For `ADMM`: each entry's expected curvature in nats, and the prox that it takes."""
+        return quadratic.gain * quadratic.weight, lambda v, step: self.prox(v, fit.y, step)
 
 
 def check_positive(name: str, value: object, remedy: str = "") -> None:
@@ -210,10 +131,18 @@ def check_positive(name: str, value: object, remedy: str = "") -> None:
         return
     found = np.asarray(value)
     if found.dtype.kind not in "iuf" or not np.all((found > 0) & np.isfinite(found)):
-        raise ValueError(f"{name} must be positive and finite, not {value}{remedy}")
+        sound = found.dtype.kind in "iuf" and found.ndim
+        first = found[~((found > 0) & np.isfinite(found))][0] if sound else value
+        raise ValueError(f"{name} must be positive and finite, not {first}{remedy}")
 
 
 def check_scale(name: str, value: object) -> None:
-    """Refuse a noise parameter that is not positive. None, for one to be estimated, passes."""
-    if value is not None:
+    """Refuse a noise parameter that is not positive. None, for one to be estimated, passes.
+
+    An array may have anything in the gaps, so it is checked against the data.
+    """
+    if value is None or traced(value):
+        return
+    found = np.asarray(value)
+    if not (found.ndim and found.dtype.kind in "iuf" and (found > 0).any()):
         check_positive(name, value, "; leave the noise scale out to have it estimated")

@@ -1,6 +1,7 @@
 """Yes-or-no readings."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from jsntd.noise.family import Family
 from jsntd.noise.fit import Fit
 from jsntd.noise.newton import newton_prox
 from jsntd.noise.registry import register_noise
+from jsntd.noise.traits import Support
 
 _CERTAIN = 0.99  # beyond this the loss of a 0 rises only slowly, as a fit may pass 1
 # Added to both chances in the weights, to that of a 1 as a share of the level. A chance near 0 or 1
@@ -24,9 +26,7 @@ _DOUBT = 0.5
 class Bernoulli(Family):
     """y is 1 with probability x, and else 0."""
 
-    support = (0, 1)
-    discrete = keeps_total = True
-    uneven = False
+    support = Support(0, 1, whole=True)
 
     def loss(self, x: Array, y: Array) -> Array:
         chance = xp.where(y > 0, x, 1 - x)
@@ -51,16 +51,16 @@ class Bernoulli(Family):
             "set such entries to NaN, or use noise='poisson' or 'gaussian'"
         )
 
-    def score(self, x: Array, y: Array) -> Array:
+    def score(self, x: Array, y: Array, root: Any = 1.0) -> Array:
         beyond = (x - _CERTAIN).clip(0) / (1 - _CERTAIN)
-        return self.loss(x.clip(0, _CERTAIN), y) + (1 - y) * xp.log1p(beyond)
+        return (self.loss(x.clip(0, _CERTAIN), y) + (1 - y) * xp.log1p(beyond)) * root**2
 
     def floored_variance(self, fit: Fit) -> Array:
         return fit.raised(xp.where(fit.rough, 3 * _DOUBT, _DOUBT)) * (
             (1 - fit.mean).clip(0, 1) + _DOUBT
         )
 
-    def floored_prox(self, fit: Fit, v: Array, y: Array, step: Array) -> Array:
+    def floored_prox(self, fit: Fit, v: Array, step: Array) -> Array:
         """That of the loss whose slope is (x - y) over the floored variance.
 
         It is the cross-entropy, on a range that is wider by the floors.
@@ -72,10 +72,6 @@ class Bernoulli(Family):
             return -(y * xp.log(x) + (1 - y) * xp.log1p(-x))
 
         return (
-            width * newton_prox(entropy, (v + low) / width, (y + low) / width, step / width**2)
+            width * newton_prox(entropy, (v + low) / width, (fit.y + low) / width, step / width**2)
             - low
         )
-
-    def least_dispersion(self, fit: Fit) -> Array:
-        """The floors raise the variance well above the model's own."""
-        return 0 * fit.quantum

@@ -1,12 +1,13 @@
 """Likelihoods whose variance is a function of the mean, fitted by Fisher scoring."""
 
-import math
+import functools
 
 from jax import Array
 
 from jsntd import xp
-from jsntd.noise.base import Noise
+from jsntd.noise.base import Noise, Prox
 from jsntd.noise.fit import Fit, Quadratic
+from jsntd.noise.traits import Support
 
 
 class Family(Noise):
@@ -15,28 +16,29 @@ class Family(Noise):
     A multiplier would oscillate at low counts, and the expected curvature needs none.
     """
 
-    support = (0, math.inf)
-    multiplier = False
-    uneven = True
-
-    def nats(self, unit: Array) -> Array:
-        return unit
+    support, degree = Support(0), 2
 
     def floored_variance(self, fit: Fit) -> Array:
         """The variance at the fit, kept off zero."""
         return self.variance(fit.rate())
 
-    def floored_prox(self, fit: Fit, v: Array, y: Array, step: Array) -> Array:
+    def split(self, fit: Fit, quadratic: Quadratic) -> tuple[Array, Prox]:
+        return quadratic.gain * quadratic.weight, functools.partial(self.floored_prox, fit)
+
+    def floored_prox(self, fit: Fit, v: Array, step: Array) -> Array:
         """With the floor added to mean and reading alike, the slope stays unbiased.
 
         Without it, one stray count would forbid a zero in any of its rows.
         """
         floor = fit.rate() - fit.mean.clip(0)
-        return self.prox(v + floor, y + floor, step) - floor
+        return self.prox(v + floor, fit.y + floor, step) - floor
 
     def least_dispersion(self, fit: Fit) -> Array:
-        """Counts vary at least as the model says, whatever a close fit's residuals suggest."""
-        return fit.quantum
+        """Counts vary at least as the model says, whatever a close fit's residuals suggest.
+
+        Not so chances, whose floors raise the variance well above the model's own.
+        """
+        return fit.quantum * float(self.discrete and self.rescales)
 
     def quadratic(self, fit: Fit) -> Quadratic:
         parameter = self.estimated(fit)

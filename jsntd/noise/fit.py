@@ -32,6 +32,21 @@ class Unlisted(NamedTuple):
     squares: Array
 
 
+class Tail(NamedTuple):
+    """What is known of a reading beyond a limit.
+
+    Attributes:
+        loss: minus the log of its chance.
+        shift: its expected residual.
+        size, pull: the residuals that have the expected loss, and at that size the expected slope.
+    """
+
+    loss: Array
+    shift: Array
+    size: Array
+    pull: Array
+
+
 @dataclass(frozen=True)
 class Fit:
     """The iterate at the stored entries, in multiples of `unit`.
@@ -51,10 +66,11 @@ class Fit:
         scale, parameter: the last step's; see `Quadratic`.
         estimate: whether the model's parameter is to follow the residuals.
         frozen: whether the step may depend on no sum over entries, as in `transform`.
-        dual: the last step's multiplier; None asks for the loss's own slope instead.
-        stiffness: how many times its curvature a multiplier's penalty has grown to.
+        dual: the last step's multiplier, if there is one.
+        stiffness: how many times the penalty at a kink has grown.
         rough, redescending: the stage; see `admm.problem.Settings`.
         signed: whether the core may be negative, as in the start.
+        surprise: the loss of each censored reading, and NaN for the others.
     """
 
     y: Array
@@ -82,6 +98,7 @@ class Fit:
     rough: Array
     signed: Array
     redescending: Array
+    surprise: Array | None = None
 
     def floored(self, scale: Array) -> Array:
         """Noise-free data would take a scale down to rounding error, and weights to infinity."""
@@ -136,6 +153,7 @@ class Quadratic(NamedTuple):
         loss: the negative log-likelihood of the fit, in the data's own units.
         dual: the multiplier, if the model has one.
         zeros: the terms of the unlisted entries, if they are zeros.
+        unrest: in nats, how far the multiplier was from the loss's slope.
     """
 
     weight: Array
@@ -147,3 +165,4 @@ class Quadratic(NamedTuple):
     loss: Array
     dual: Array | None = None
     zeros: Zeros | None = None
+    unrest: Array | None = None

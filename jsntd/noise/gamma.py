@@ -1,17 +1,21 @@
 """Positive readings whose errors are in proportion to their size."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 from jax import Array
+from jax.scipy import special
+from jax.typing import ArrayLike
 
 from jsntd import xp
 from jsntd.noise.base import check_scale
 from jsntd.noise.family import Family
-from jsntd.noise.fit import Fit
+from jsntd.noise.fit import Fit, Tail
 from jsntd.noise.registry import register_noise
+
+_UNDERFLOW = 1e-30
 
 
 def _half_deviance(x: Array, y: Array) -> Array:
@@ -26,8 +30,7 @@ class Gamma(Family):
 
     shape: Any = None
 
-    parameter = "shape"
-    rescales = True
+    parameter, exponent = "shape", 1
 
     def __post_init__(self) -> None:
         check_scale("shape", self.shape)
@@ -49,17 +52,24 @@ class Gamma(Family):
             "set such entries to NaN, or use noise='gaussian' or 'laplace'"
         )
 
-    def score(self, x: Array, y: Array) -> Array:
-        return _half_deviance(x, y)
+    def in_units(self, unit: ArrayLike) -> Self:
+        return self
 
-    def nats(self, unit: Array) -> Array:
-        return xp.ones_like(unit)
+    def tail(self, x: Array, limit: Array, side: Array) -> Tail:
+        """By the hazard h: in multiples of x / shape, the tail's mean is shape + side * h.
 
-    def nats_per_score(self, unit: float) -> float:
-        return float(self.shape)
-
-    def least_dispersion(self, fit: Fit) -> Array:
-        return 0 * fit.quantum
+        Where the chance underflows, all of the tail lies at the limit.
+        """
+        x = x.clip(1e-6 * limit + 1e-20)
+        k, t = xp.broadcast_arrays(self.shape, (self.shape * limit / x).clip(1e-20))
+        chance = xp.where(side > 0, special.gammaincc(k, t), special.gammainc(k, t))
+        density, far = k * xp.log(t) - t - special.gammaln(k), chance < _UNDERFLOW
+        gap = xp.abs(t - k).clip(1e-3)
+        loss = xp.where(far, xp.log(gap) - density, -xp.log(chance.clip(_UNDERFLOW)))
+        hazard = xp.where(far, gap, xp.exp(density + loss))
+        squares = xp.maximum(k + side * hazard * (t + 1 - k), hazard**2)
+        shift = side * hazard * x / k
+        return Tail(loss, shift, xp.sqrt(xp.where(far, gap**2, squares)) * x / k, shift)
 
     def estimated(self, fit: Fit) -> Array:
         """By the squared residuals over the squared means, where the floor hardly bends those."""

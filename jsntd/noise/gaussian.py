@@ -1,7 +1,7 @@
 """Additive Gaussian noise."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import jax
 from jax import Array
@@ -9,20 +9,20 @@ from jax.typing import ArrayLike
 
 from jsntd import xp
 from jsntd.noise.base import Noise, check_scale
-from jsntd.noise.fit import Fit, Quadratic, Unlisted, Zeros
+from jsntd.noise.fit import Fit, Quadratic, Tail, Unlisted, Zeros
 from jsntd.noise.registry import register_noise
+
+_FAR = 12.0  # standard deviations
 
 
 @register_noise
 @dataclass(frozen=True)
 class Gaussian(Noise):
-    """y = x + N(0, sigma^2). Without `sigma`, a fit estimates it."""
+    """y = x + N(0, sigma^2). `sigma` may be an array; without it, a fit estimates it."""
 
     sigma: Any = None
 
-    parameter = "sigma"
-    pole = multiplier = False
-    least_squares = rescales = sums_zeros = uneven = True
+    parameter, exponent, degree = "sigma", -2, 2
 
     def __post_init__(self) -> None:
         check_scale("sigma", self.sigma)
@@ -39,17 +39,17 @@ class Gaussian(Noise):
     def variance(self, x: Array) -> Array:
         return 0 * x + self.sigma**2
 
-    def in_units(self, unit: ArrayLike) -> Self:
-        return self.at(self.sigma / unit)
-
-    def score(self, x: Array, y: Array) -> Array:
-        return (x - y) ** 2 / 2
+    def tail(self, x: Array, limit: Array, side: Array) -> Tail:
+        """By the inverse Mills ratio, which far out is the distance and its inverse."""
+        z = side * (limit - x) / self.sigma
+        loss, near = -jax.scipy.special.log_ndtr(-z), z.clip(max=_FAR)
+        ratio = xp.exp(jax.scipy.stats.norm.logpdf(near) - jax.scipy.special.log_ndtr(-near))
+        ratio = xp.where(z > _FAR, z + 1 / z.clip(_FAR), ratio)
+        shift = side * self.sigma * ratio
+        return Tail(loss, shift, self.sigma * xp.sqrt(1 + z * ratio), shift)
 
     def zeros_score(self, unlisted: Unlisted) -> Array:
         return unlisted.squares / 2
-
-    def nats_per_score(self, unit: float) -> float:
-        return float(self.sigma) ** -2
 
     def quadratic(self, fit: Fit) -> Quadratic:
         """The loss itself: at its own curvature the prox and the multiplier's update cancel."""

@@ -1,15 +1,15 @@
 """Additive Laplace noise."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import jax
 from jax import Array
 from jax.typing import ArrayLike
 
 from jsntd import xp
-from jsntd.noise.base import Noise, check_scale
-from jsntd.noise.fit import Fit, Quadratic
+from jsntd.noise.base import Noise, Prox, check_scale
+from jsntd.noise.fit import Fit, Quadratic, Tail
 from jsntd.noise.registry import register_noise
 
 _ROUNDED = 0.25  # scales within which the kink is rounded; it costs 4% in error at large samples
@@ -24,9 +24,7 @@ class Laplace(Noise):
 
     scale: Any = None
 
-    parameter = "scale"
-    pole = multiplier = False
-    rescales = robust = kinked = uneven = True
+    parameter, exponent, degree = "scale", -1, 1
 
     def __post_init__(self) -> None:
         check_scale("scale", self.scale)
@@ -44,20 +42,17 @@ class Laplace(Noise):
     def variance(self, x: Array) -> Array:
         return 0 * x + 2 * self.scale**2
 
-    def in_units(self, unit: ArrayLike) -> Self:
-        return self.at(self.scale / unit)
+    def tail(self, x: Array, limit: Array, side: Array) -> Tail:
+        z = side * (limit - x) / self.scale
+        depth = (-z).clip(0)  # of the mean within the tail
+        lost = xp.exp(-depth) / 2
+        loss = z.clip(0) - xp.log1p(-lost)
+        shift = z.clip(0) + lost * (1 + depth) / (1 - lost)
+        size = self.scale * (z.clip(0) + (1 - lost * (1 + depth)) / (1 - lost))
+        return Tail(loss, side * self.scale * shift, size, side * size * lost / (1 - lost))
 
-    def score(self, x: Array, y: Array) -> Array:
-        return xp.abs(x - y)
-
-    def weigh(self, root: Array) -> Array:
-        return root
-
-    def nats_per_score(self, unit: float) -> float:
-        return 1 / float(self.scale)
-
-    def information(self, fit: Fit, quadratic: Quadratic) -> Array:
-        return quadratic.gain / quadratic.scale**2
+    def split(self, fit: Fit, quadratic: Quadratic) -> tuple[Array, Prox]:
+        return quadratic.gain / quadratic.scale**2, super().split(fit, quadratic)[1]
 
     def quadratic(self, fit: Fit) -> Quadratic:
         """Reweighted least squares on the loss with its kink rounded: its Moreau envelope.

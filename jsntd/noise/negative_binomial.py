@@ -1,18 +1,18 @@
 """Counts that vary more than Poisson's."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jsntd import xp
 from jsntd.noise.base import check_scale
 from jsntd.noise.family import Family
 from jsntd.noise.fit import Fit
 from jsntd.noise.registry import register_noise
+from jsntd.noise.traits import Support
 from jsntd.tensor import divide
 
 _SIZES = 1e-3, 1e6  # beyond these the counts are all but always zero, or Poisson
@@ -25,8 +25,7 @@ class NegativeBinomial(Family):
 
     size: Any = None
 
-    parameter = "size"
-    discrete = rescales = True
+    parameter, support = "size", Support(0, whole=True)
 
     def __post_init__(self) -> None:
         check_scale("size", self.size)
@@ -52,12 +51,6 @@ class NegativeBinomial(Family):
             "negative binomial counts are whole numbers from 0, but data holds {}; "
             "set such entries to NaN, or use noise='gamma' or 'gaussian'"
         )
-
-    def in_units(self, unit: ArrayLike) -> Self:
-        return self.at(self.size / unit)
-
-    def nats_per_score(self, unit: float) -> float:
-        return unit
 
     def estimated(self, fit: Fit) -> Array:
         """The variance beyond Poisson's, regressed on the squared mean with the last weights."""

@@ -22,15 +22,38 @@ def slope_and_curvature(loss: Loss, x: Array, y: Array) -> tuple[Array, Array]:
     return jax.jvp(lambda at: slope(loss, at, y), (x,), (jnp.ones_like(x),))
 
 
-def newton_prox(loss: Loss, v: Array, y: Array, step: ArrayLike) -> Array:
-    """argmin_x step * loss(x, y) + (x - v)^2 / 2, for a loss that is least at x = y.
+def is_finite(loss: Loss, x: Array, y: Array) -> Array:
+    """Whether x is in the loss's domain."""
+    return jnp.isfinite(jax.lax.stop_gradient(loss(x, y)))
 
-    The minimiser then lies between v and y. Newton steps shrink that bracket, and bisection
-    takes over where one would leave it or stall, so kinks and flat parts are safe. A point
-    where the loss is not finite lies outside its domain, on the far side from y.
+
+def newton_prox(loss: Loss, v: Array, y: Array, step: ArrayLike) -> Array:
+    """argmin_x step * loss(x, y) + (x - v)^2 / 2, for a loss that is finite and low at x = y.
+
+    The minimiser lies among v, y and the gradient steps from v. Newton steps shrink that bracket,
+    and bisection takes over where one would leave it or stall, so kinks and flat parts are safe.
+    A point where the loss is not finite lies outside its domain, on the far side from y.
     """
     v, y, step = jnp.broadcast_arrays(*jax.tree.map(lambda a: a * 1.0, (v, y, step)))
     v = v.astype(jnp.result_type(v, y))
+    x = _root(
+        lambda at: jax.lax.stop_gradient(_terms(loss, at, v, y, step)),
+        *jax.lax.stop_gradient((v, y)),
+    )
+    # One Newton step of no length gives the derivative of the implicit function.
+    gradient, bend, inside = _terms(loss, x, v, y, step)
+    change = (gradient - jax.lax.stop_gradient(gradient)) / jax.lax.stop_gradient(bend)
+    return x - jnp.where(inside & jnp.isfinite(change), change, 0)
+
+
+def _terms(loss: Loss, x: Array, v: Array, y: Array, step: Array) -> tuple[Array, Array, Array]:
+    """The objective's first two derivatives, and whether x is in its domain."""
+    first, second = slope_and_curvature(loss, x, y)
+    gradient = step * first + x - v
+    return gradient, 1 + step * second, is_finite(loss, x, y) & jnp.isfinite(gradient)
+
+
+def _root(terms: Callable[[Array], tuple[Array, Array, Array]], v: Array, y: Array) -> Array:
     eps = jnp.finfo(v.dtype).eps
 
     def settled(x: Array, moved: Array) -> Array:
@@ -39,12 +62,10 @@ def newton_prox(loss: Loss, v: Array, y: Array, step: ArrayLike) -> Array:
 
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, low, high, moved, count = carry
-        first, second = slope_and_curvature(loss, x, y)
-        gradient = step * first + x - v
-        inside = jnp.isfinite(loss(x, y)) & jnp.isfinite(gradient)
+        gradient, bend, inside = terms(x)
         above = jnp.where(inside, gradient > 0, x > y)
         low, high = jnp.where(above, low, x), jnp.where(above, x, high)
-        newton = x - gradient / (1 + step * second)
+        newton = x - gradient / bend
         safe = inside & (newton >= low) & (newton <= high) & (2 * jnp.abs(newton - x) <= moved)
         following = jnp.where(safe, newton, (low + high) / 2)
         following = jnp.where(settled(x, moved), x, following).astype(x.dtype)
@@ -54,6 +75,14 @@ def newton_prox(loss: Loss, v: Array, y: Array, step: ArrayLike) -> Array:
         x, _, _, moved, count = carry
         return (count < _MAX_STEPS) & ~jnp.all(settled(x, moved) | jnp.isnan(moved))
 
-    low, high = jnp.minimum(v, y), jnp.maximum(v, y)
+    # Either side of y, as a kink is most often there.
+    points = jnp.stack([v, y - 4 * eps * jnp.abs(y), y + 4 * eps * jnp.abs(y)]).astype(v.dtype)
+    gradients, _, inside = jax.lax.map(terms, points)
+    above = jnp.where(inside, gradients > 0, points > y[None])
+    ends = jnp.concatenate([points, jnp.where(inside, points - gradients, points)])
+    high = jnp.minimum(jnp.where(above, points, jnp.inf).min(0), ends.max(0))
+    low = jnp.maximum(
+        jnp.where(above | (points > high[None]), -jnp.inf, points).max(0), ends.min(0)
+    )
     start: tuple[Array, ...] = ((low + high) / 2, low, high, 2 * (high - low), jnp.int32(0))
     return jax.lax.while_loop(unsettled, refine, start)[0]

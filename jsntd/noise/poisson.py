@@ -8,9 +8,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jsntd import xp
+from jsntd.noise.base import Prox
 from jsntd.noise.family import Family
 from jsntd.noise.fit import Fit, Quadratic, Unlisted, Zeros
 from jsntd.noise.registry import register_noise
+from jsntd.noise.traits import Support
 
 _EVENT_RATE_FLOOR = 0.005  # of the mean; low among unlisted zeros, where it also biases the rate
 _EVENT_DAMPING = 1.5  # a plain Newton step on -y log t overshoots on the way down
@@ -21,7 +23,7 @@ _EVENT_DAMPING = 1.5  # a plain Newton step on -y log t overshoots on the way do
 class Poisson(Family):
     """y is a count with mean x."""
 
-    discrete = rescales = sums_zeros = events = keeps_total = True
+    support = Support(0, whole=True)
 
     def loss(self, x: Array, y: Array) -> Array:
         """Half the deviance, x - y - y log(x / y), which keeps its digits at large counts."""
@@ -50,21 +52,16 @@ class Poisson(Family):
     def zeros_score(self, unlisted: Unlisted) -> Array:
         return unlisted.total
 
-    def nats_per_score(self, unit: float) -> float:
-        return unit
+    def split(self, fit: Fit, quadratic: Quadratic) -> tuple[Array, Prox]:
+        """Among unlisted zeros the events carry all the curvature; a listed zero counts as one.
 
-    def information(self, fit: Fit, quadratic: Quadratic) -> Array:
-        """Among unlisted zeros the events carry all of it, and a listed zero counts as one."""
+        Those zeros cannot be raised by a floor, so there only the rate is.
+        """
         if fit.unlisted is None:
-            return super().information(fit, quadratic)
-        return xp.maximum(fit.y * fit.unit, fit.quantum) / fit.rate() ** 2
-
-    def floored_prox(self, fit: Fit, v: Array, y: Array, step: Array) -> Array:
-        """Unlisted zeros cannot be raised, so among them only the rate is."""
-        if fit.unlisted is None:
-            return super().floored_prox(fit, v, y, step)
+            return super().split(fit, quadratic)
         floor = _EVENT_RATE_FLOOR * fit.level
-        return self.prox(v + floor, y, step) - floor
+        information = xp.maximum(fit.y * fit.unit, fit.quantum) / fit.rate() ** 2
+        return information, lambda v, step: self.prox(v + floor, fit.y, step) - floor
 
     def quadratic(self, fit: Fit) -> Quadratic:
         if fit.unlisted is None:

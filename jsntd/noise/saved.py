@@ -61,5 +61,8 @@ def rebuild(name: str, stored: Mapping[str, np.ndarray]) -> Any:
 
 def short_noise(noise: Noise) -> str:
     """A noise model with its numbers rounded."""
-    numbers = [f"{k}={v:.3g}" for k, v in vars(noise).items() if isinstance(v, (int, float))]
+    shown = {k: v for k, v in vars(noise).items() if isinstance(v, (int, float, np.ndarray))}
+    numbers = [
+        f"{k}=array" if isinstance(v, np.ndarray) else f"{k}={v:.3g}" for k, v in shown.items()
+    ]
     return f"{type(noise).__name__}({', '.join(numbers)})"

@@ -71,7 +71,9 @@ def _specs(tree: Any, stored: PartitionSpec) -> Any:
         whole = jax.tree.map(lambda _: _WHOLE, node)
         if isinstance(node, Observations):
             given = [name for name in ("precision", "held") if getattr(node, name) is not None]
-            whole = replace(whole, **dict.fromkeys(given, stored))
+            whole = replace(
+                whole, **dict.fromkeys(given, stored), fields=(stored,) * len(node.fields)
+            )
         if isinstance(node, Listed):
             index = PartitionSpec(None, _AXIS)
             return replace(whole, values=stored, observed=stored, listed=stored, index=index)

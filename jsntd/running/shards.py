@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,14 +34,14 @@ def _own_range(mesh: Mesh, length: int) -> slice:
     return slice(min(first * each, length), min((first + len(mesh.local_devices)) * each, length))
 
 
-def _own_entries(data: Entries, weights: Any, mesh: Mesh) -> tuple[Entries, Any]:
+def _own_entries(data: Entries, extras: list[Any], mesh: Mesh) -> tuple[Entries, list[Any]]:
     """Each process passes its own entries; if all pass the same ones, they are shared out."""
     marks = from_every_process(mesh, [zlib.crc32(np.ascontiguousarray(data.indices).data)])
     if len(marks) == 1 or len(np.unique(marks)) > 1:
-        return data, weights
+        return data, extras
     own = _own_range(mesh, len(data.values))
-    weights = np.asarray(weights)[own] if np.shape(weights) == data.values.shape else weights
-    return Entries(data.indices[own], data.values[own], data.shape, data.unlisted), weights
+    extras = [np.asarray(a)[own] if np.shape(a) == data.values.shape else a for a in extras]
+    return Entries(data.indices[own], data.values[own], data.shape, data.unlisted), extras
 
 
 def _own_slab(data: Data, mesh: Mesh) -> tuple[np.ndarray, int, np.ndarray]:
@@ -71,34 +71,55 @@ class _Slab(Readings):
 
 
 def _read_own(
-    data: Data, mask: ArrayLike | None, noise: Support, weights: Any, mesh: Mesh
+    data: Data,
+    mask: ArrayLike | None,
+    noise: Support,
+    weights: Any,
+    arrays: Mapping[str, Any],
+    mesh: Mesh,
 ) -> tuple[Readings, Summary]:
     if isinstance(data, Entries):
-        entries, weights = _own_entries(data, weights, mesh)
-        readings = checked_readings(entries, mask, noise, weights)
+        entries, (weights, *own) = _own_entries(data, [weights, *arrays.values()], mesh)
+        readings = checked_readings(entries, mask, noise, weights, dict(zip(arrays, own)))
         return readings, readings.summary()
     slab, mode, rows = _own_slab(data, mesh)
     if isinstance(mask, jax.Array) and not mask.is_fully_addressable:
         raise ValueError("mark the gaps of a global array with NaN, not with mask=")
     if mask is not None:
         mask = checked_mask(mask, data.shape).take(rows, mode)
-    if np.ndim(weights) >= len(data.shape) - mode and np.shape(weights)[mode - len(data.shape)] > 1:
-        weights = np.take(weights, rows, mode - len(data.shape))
-    part = checked_readings(slab, mask, noise, weights)
+    axis = mode - len(data.shape)
+    weights, *own = (
+        np.take(a, rows, axis)
+        if np.ndim(a) >= -axis and np.shape(a)[axis] == data.shape[mode]
+        else a
+        for a in (weights, *arrays.values())
+    )
+    part = checked_readings(slab, mask, noise, weights, dict(zip(arrays, own)))
     summary, seen = part.summary(), np.zeros(data.shape[mode], bool)
     seen[rows] = summary.seen[mode]
     summary.seen[mode] = seen
     return _Slab(
-        part.values, part.observed, data.shape, weights=part.weights, split=mode, slices=rows
+        part.values,
+        part.observed,
+        data.shape,
+        weights=part.weights,
+        fields=part.fields,
+        split=mode,
+        slices=rows,
     ), summary
 
 
 def own_part(
-    data: Data, mask: ArrayLike | None, noise: Support, weights: Any, mesh: Mesh
+    data: Data,
+    mask: ArrayLike | None,
+    noise: Support,
+    weights: Any,
+    arrays: Mapping[str, Any],
+    mesh: Mesh,
 ) -> tuple[Readings, Summary]:
     """This process's checked part of the data, and the summary of all parts."""
     try:
-        readings, own = _read_own(data, mask, noise, weights, mesh)
+        readings, own = _read_own(data, mask, noise, weights, arrays, mesh)
     except ValueError:
         from_every_process(mesh, [True])  # the others would wait for this process for ever
         raise

@@ -54,7 +54,7 @@ def starts_on_squares(problem: Problem) -> bool:
 def on_squares(problem: Problem) -> Problem:
     """Least squares with a variance for each slice, so that the rows share their Gram matrix."""
     ones = library(problem.unit).ones_like(problem.unit)
-    plain = replace(problem, noise=Gaussian().at(ones), estimate_noise=ones > 0)
+    plain = replace(problem, likelihood=Gaussian().at(ones), estimate_noise=ones > 0)
     return plain.with_settings(uneven=True)
 
 

@@ -58,11 +58,11 @@ def at_bulk(problem: Problem, state: State) -> State:
 
 
 def likelier(problem: Problem, first: State, second: State) -> State:
-    data, noise = problem.data, problem.noise
+    data, noise = problem.data, problem.noise.working(problem.estimate_noise, second.parameter)
 
     def score(state: State) -> Array:
         local = local_terms(problem, state)
         fitted = data.model(state.scaled_core, state.factors) + local.baseline
-        return noise.score(fitted, data.values) * noise.weigh(local.root)
+        return noise.score(fitted, data.values, local.root)
 
     return branch(data.total(score(second) - score(first)) < 0, second, first)

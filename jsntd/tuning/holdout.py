@@ -96,7 +96,7 @@ def _scores(
     local, count = local_terms(problem, judge), part.count()
     noise = problem.noise.working(problem.estimate_noise, judge.parameter)
     mean = found.stored.clip(0) + _RATE_FLOOR * local.level if noise.pole else found.stored
-    stored = noise.score(mean, part.values) * noise.weigh(local.root)
+    stored = noise.score(mean, part.values, local.root)
     if found.zeros is None:
         return stored, 0 * count, count.clip(1)
     return stored, noise.zeros_score(found.zeros), (count + found.zeros.size).clip(1)
@@ -127,7 +127,7 @@ def overfitting(problem: Problem, split: Split, state: State) -> tuple[Array, Ar
         problem.noise.working(problem.estimate_noise, state.parameter),
         problem.data.values,
     )
-    least = noise.score(values, values) * noise.weigh(local_terms(problem, state).root)
+    least = noise.score(values, values, local_terms(problem, state).root)
 
     def deviance(part: Observations) -> tuple[Array, Array]:
         stored, unlisted, size = _scores(problem, part, state, _guess(problem, part, state))

@@ -98,6 +98,10 @@ def reweigh(problem: Problem, state: State) -> State:
     terms = (squares / data.spread(units, xp.multiply) ** 2) ** power
     if not noise.discrete:  # exact zeros are no draws of continuous noise, and would pass for exact
         data = replace(data, observed=data.observed & (data.values != 0))
+    if (
+        fit.surprise is not None
+    ):  # what is expected of censored readings only repeats the last guess
+        data = replace(data, observed=data.observed & xp.isnan(fit.surprise))
     base, ratios = product_effects(data, terms, 0 * least)
     counts = data.by_slice(xp.ones_like(terms))
     # The spread of the entries about their expected size sets how well a slice's mean is known.

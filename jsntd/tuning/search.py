@@ -144,7 +144,7 @@ def _judge(problem: Problem, split: Split, search: Search, state: State) -> tupl
     problem = replace(problem, settings=search.chosen)
     score = compare(problem, split, state, search.best)
     # Only one second measure is formed, as each holds several copies of the data.
-    squares = replace(problem, noise=Gaussian())
+    squares = replace(problem, likelihood=Gaussian())
     second = xp.cond(
         search.phase == _EVEN,
         lambda: compare(problem.with_settings(uneven=False), split, state, search.best),

@@ -16,6 +16,7 @@ from jsntd.tuning.effects import product_effects, upper_quartile, weighted_modes
 _COMMON, _SINGLE = 8.0, 30.0
 _OTHER_UNITS = 8.0  # times a typical slice: more than sparse factors alone make one
 _FEWEST = 20  # observations, for a slice's spread to be believed
+_NOTHING = 1e-15  # of the mean size: a zero, or the edge of a loss that is not finite there
 _MARGIN = 2.0  # lower semi-deviations under the mean, where a baseline starts: near the least value
 ROBUST_POWER = 0.2  # means of so low a power hardly feel gross errors
 
@@ -41,17 +42,18 @@ def _baseline(problem: Problem, counts: Array) -> tuple[Array, Array]:
         below = (data.spread(own, xp.add) - data.values).clip(0)
         depth = xp.sqrt(divide(2 * data.by_slice(below**2), counts))
         varies = enough & carrier & (depth > 4 * eps * means)
-        found = _high(divide(means, depth), varies).any()
+        found = _high(problem, divide(means, depth), varies).any()
         return carrier & found, xp.where(carrier & found, (means - _MARGIN * depth).clip(0), 0)
 
     room = xp.all((problem.ranks > 1) | (data.true_lengths() == 1))
-    likely = _high(means * xp.rsqrt(variance), enough & carrier).any() & room
+    likely = _high(problem, means * xp.rsqrt(variance), enough & carrier).any() & room
     return xp.cond(likely, look, lambda: (xp.zeros_like(carrier), 0 * means))
 
 
-def _high(ratios: Array, among: Array) -> Array:
+def _high(problem: Problem, ratios: Array, among: Array) -> Array:
+    """Under a likelihood of which more is stored, a single flat slice may just be at its limit."""
     common, single = (xp.sum(among & (ratios > least), 1) for least in (_COMMON, _SINGLE))
-    return (2 * common > among.sum(1)) | (single > 0)
+    return (2 * common > among.sum(1)) | ((single > 0) & (not problem.data.fields))
 
 
 def _neighbours(seen: Array) -> Array:
@@ -105,7 +107,7 @@ def survey(problem: Problem) -> Slices:
     if noise.discrete:
         cushion = problem.quantum / problem.unit
     else:  # zeros say nothing of a slice's units
-        data = replace(data, observed=data.observed & (sizes > 0))
+        data = replace(data, observed=data.observed & (sizes > _NOTHING))
     level, levels = product_effects(data, sizes**power, cushion)
     typical = upper_quartile(levels, counts > 0)
     level = (level * typical.prod()) ** (1 / power)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import jsntd
+from experiments.likelihoods import case
 from jsntd.completion.devices import Devices
 from jsntd.data.inputs import as_labelled
 from jsntd.fitting.arguments import Model
@@ -107,6 +108,16 @@ def four_devices():
     }
 
 
+def fields_on_four_devices():
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh, own = jax.make_mesh((2, 2), ("a", "b")), case("binomial", 0, SHAPE)
+    stated = {"noise": jsntd.Gaussian(np.linspace(1, 2, SHAPE[1])[:, None]), "censored": (1, None)}
+    return [
+        float(distance(*(jsntd.fit(y, 2, mesh=m, **options).reconstruct() for m in (mesh, None))))
+        for y, options in ((own.y, {"noise": own.noise}), (entries_of(own.y), stated))
+    ]
+
+
 def cp_on_four_devices():
     """Complete data with noisy slices, as if it were large; and gaps under a constraint."""
     jax.config.update("jax_num_cpu_devices", 4)
@@ -142,7 +153,12 @@ if __name__ == "__main__":
     programs._CPU_OPTIONS.update(
         dict.fromkeys(programs._CPU_OPTIONS, programs._CPU_OPTIONS["quick"])
     )
-    jobs = {"fit": four_devices, "cp": cp_on_four_devices, "complete": fillings_on_four_devices}
+    jobs = {
+        "fit": four_devices,
+        "cp": cp_on_four_devices,
+        "fields": fields_on_four_devices,
+        "complete": fillings_on_four_devices,
+    }
     words = sys.argv[1:]
     found = jobs[words[0]]() if words[0] in jobs else one_of_two_processes(*map(int, words))
     print(json.dumps(found))

@@ -66,16 +66,13 @@ class Logistic(Noise):
 
     width: float | None = None
 
-    parameter, pole, rescales = "width", False, True
+    parameter = "width"
 
     def loss(self, x, y):
         return 2 * jnp.logaddexp((x - y) / (2 * self.width), (y - x) / (2 * self.width))
 
-    def score(self, x, y):
-        return (x - y) ** 2
-
-    def in_units(self, unit):
-        return self.at(self.width / unit)
+    def score(self, x, y, root=1.0):
+        return ((x - y) * root) ** 2
 
     def estimated(self, fit):
         return fit.spread() * 3**0.5 / np.pi

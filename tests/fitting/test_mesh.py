@@ -54,6 +54,10 @@ def test_four_devices_give_the_one_device_cp_model():
     assert max(findings(launch("cp"))[0]) < 1e-3
 
 
+def test_a_likelihoods_arrays_are_sharded_with_the_data():
+    assert max(findings(launch("fields"))[0]) < 2e-3
+
+
 def test_two_processes_each_with_its_own_part():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
