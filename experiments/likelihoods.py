@@ -31,7 +31,7 @@ class Saturating:
 class Ordinal:
     """Grades between logistic cuts, which are a table and on another scale than the grades."""
 
-    cuts: Array
+    cuts: np.ndarray
     width: float
 
     def loss(self, x: Array, y: Array) -> Array:
@@ -55,7 +55,7 @@ class Pinball:
 class Successes:
     """Finite between 0 and 1 only, with an array of trials."""
 
-    trials: Array
+    trials: np.ndarray
 
     def loss(self, x: Array, y: Array) -> Array:
         return -(y * jnp.log(x) + (self.trials - y) * jnp.log1p(-x))

@@ -94,7 +94,8 @@ class Censored(Noise):
         noise, root = self.own.working(fit.estimate, fit.parameter), jnp.sqrt(fit.precision)
         x = fit.raised(1e-3) if self.pole else fit.mean
         # Until the slices are told apart, a small one would be given the noise of the largest.
-        least = 0 if self.pole else jnp.where(fit.rough, noise.given / (_NOISIEST * fit.level), 0)
+        noisiest = jnp.asarray(noise.given) / (_NOISIEST * fit.level)
+        least = 0 if self.pole else jnp.where(fit.rough, noisiest, 0)
         tail = tail_of(noise, x, fit.y, self.sides, jnp.maximum(root, least))
         # A random point, with a noise level of 1 as yet, expects nothing.
         beyond = (self.sides != 0) & ~(fit.first & fit.rough)
