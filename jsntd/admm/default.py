@@ -47,7 +47,7 @@ def core_system(problem: Problem, state: State, target: Target, model: CoreModel
         return target.curvature(step, state.factors) + model.pull(step)
 
     slope = curvature(state.scaled_core) - target.project(problem.core, state.factors)
-    return CoreSystem(slope, model, curvature)
+    return CoreSystem(slope, model, curvature, problem.settings.precision)
 
 
 @pytree

@@ -7,12 +7,14 @@ the tensor, so the columns' lengths are held.
 """
 
 import functools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
@@ -47,6 +49,15 @@ def _refuse_undefined(problem: Problem) -> None:
     else:
         return
     raise ValueError(f"solve has no derivative here, as {cause}; {remedy}, or stop_gradient")
+
+
+def _warn_if_moving(settled: Array) -> None:
+    if not np.all(np.asarray(settled)):
+        warnings.warn(
+            "the derivative of solve is unreliable, as the blocks were still moving; raise "
+            "max_iter=, or lower the rank",
+            stacklevel=1,
+        )
 
 
 def _moving(constraint: Constraint, block: Array) -> Array:
@@ -97,7 +108,7 @@ class _OnSupport(Default):
         size = jax.lax.stop_gradient(jnp.abs(step).max())
         moves, size = size > 0, jnp.where(size > 0, size, 1)
         length = system._replace(slope=slope / size).best_length(step / size)
-        return core + jnp.where(moves & (length > 0), length, 1) * step
+        return core + jax.lax.stop_gradient(jnp.where(moves & (length > 0), length, 1)) * step
 
 
 def _times(own: Shrinkage, gain: Array) -> Shrinkage:
@@ -162,6 +173,8 @@ def solution_tangent(
 ) -> State:
     """How a solution `state` of `step` moves as `problem` moves along `change`."""
     _refuse_undefined(problem)
+    settled = state.converged | (state.change < jnp.finfo(state.change.dtype).eps ** 0.5)
+    jax.debug.callback(_warn_if_moving, settled)
     problem, change = (replace(p, method=_OnSupport()) for p in (problem, change))
     point, ridge = _Point.of(state), problem.settings.ridge
 

@@ -69,6 +69,7 @@ def _box_descent(
     newton: Array,
     low: Array,
     high: Array,
+    enough: Array,
 ) -> Array:
     """argmin over low <= x <= high of slope x + x H x / 2, given the free minimiser `newton`.
 
@@ -87,7 +88,7 @@ def _box_descent(
         length = jnp.clip(divide(-1.5 * fall, bend), 0, 1)
         gain = -length * (fall + length * bend / 2)
         stride = jnp.where(count == 0, 0.1, jnp.minimum(divide(size, bend), 1e6))
-        done = free | ((count >= 3) & (gain <= _ENOUGH * gained))
+        done = free | ((count >= 3) & (gain <= enough * gained))
         x, gradient = x + length * direction, gradient + length * image
         return x, gradient, stride, gained + gain, done, count + 1
 
@@ -107,7 +108,8 @@ def descend_core(system: CoreSystem, core: Array, low: Array, high: Array, spars
     """Minimise the system's model within the box, and go as far as the true Hessian favours."""
     model, slope = system.model, system.slope
     down, up = low - core, jnp.where(high == 0, -core, jnp.maximum(high - core, 0))
-    step = _box_descent(model.apply, model.diagonal(), slope, -model.solve(slope), down, up)
+    enough = jnp.minimum(system.precision, _ENOUGH)
+    step = _box_descent(model.apply, model.diagonal(), slope, -model.solve(slope), down, up, enough)
     moved = core + system.best_length(step) * step
     # A shortened step would leave a trace of the entries that the penalty removes.
     removed = sparse & (jnp.abs(core + step) <= 1e-3 * jnp.abs(core))

@@ -157,7 +157,9 @@ def in_sparsest_basis(run: Runner, problem: Problem, state: State) -> tuple[Prob
     if not run.any(changed := held.any(-1)):
         return problem, state
     settings, begun = problem.settings, _with_slices(best.state, fit)
-    least = held[..., ::-1] * _LEAST_SPARSITY * run.fetch(fit.inner.dispersion)[..., None]
+    least = on.where(
+        held[..., ::-1], _LEAST_SPARSITY * run.fetch(fit.inner.dispersion)[..., None], 0
+    )
     last = problem.with_settings(held=held, sparsity=on.maximum(settings.sparsity, least))
     begun = run(imposed, whole, begun) if needs_imposing(problem) else begun
     stage = last.with_settings(max_iter=settings.max_iter * changed.astype(np.int32))

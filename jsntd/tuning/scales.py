@@ -118,6 +118,8 @@ def reweigh(problem: Problem, state: State) -> State:
     typical = xp.where(among, typical, -xp.inf).max(1, keepdims=True)
     floor = xp.log(least) - xp.log(base) / power - (typical.sum() - typical)
     own = 2 * xp.log(units)
+    if not noise.pole:  # a small slice is rounded as finely as it is small
+        floor = floor + (2 * xp.log(slices.levels) - own).clip(max=0)
     logs = xp.maximum(logs, floor)
     # Slices can differ in size and yet share their noise, as an image and its empty margin do.
     apart, alike = (xp.sum(freedom * _centred(a, among) ** 2, 1) for a in (logs, logs + own))

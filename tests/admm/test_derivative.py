@@ -72,7 +72,7 @@ def silent_errors():
 
 
 def test_at_a_spare_rank_a_gradient_is_right_or_warns(silent_errors):
-    assert max(silent_errors) < 0.02
+    assert all(error < 0.02 for error in silent_errors)
 
 
 @pytest.mark.xfail(reason="with a spare column the factors can drift without end")
