@@ -4,8 +4,6 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from jsntd import sources  # noqa: F401 (it notes the files' state before any other is read)
-
 if TYPE_CHECKING:
     from jsntd.admm.adaptive import ADMM as ADMM
     from jsntd.admm.paper import Paper as Paper
@@ -40,7 +38,7 @@ if TYPE_CHECKING:
     from jsntd.noise import NegativeBinomial as NegativeBinomial
     from jsntd.noise import Poisson as Poisson
     from jsntd.noise import register_noise as register_noise
-    from jsntd.running.store import cache_programs as cache_programs
+    from jsntd.running.cache import cache_programs as cache_programs
     from jsntd.sweeping import sweep as sweep
 
 __version__ = "0.1.0"
@@ -72,7 +70,7 @@ _HOMES = {
     "tune_and_solve": "fitting.pure",
     "read": "io.reading",
     "load": "io.model",
-    "cache_programs": "running.store",
+    "cache_programs": "running.cache",
     "sweep": "sweeping",
     "Bernoulli": "noise",
     "Gamma": "noise",

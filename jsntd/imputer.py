@@ -4,11 +4,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from jsntd.completion.axes import Axes
 from jsntd.completion.complete import complete
 from jsntd.completion.containers import opened
-from jsntd.completion.inputs import usable_readings
+from jsntd.completion.gross import gross_errors
+from jsntd.completion.inputs import read_dense
 from jsntd.completion.later.memory import Memory, rows_are_apart
-from jsntd.completion.later.rows import MOST_COLUMNS, RowModel
+from jsntd.completion.later.rows import RowModel
 from jsntd.completion.protocol import Data
 from jsntd.extras import require
 from jsntd.fitting import options
@@ -19,18 +21,20 @@ _LEVEL = 0.9  # of intervals that nothing here returns
 
 
 class Imputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstimator):  # type: ignore[name-defined]
-    """Fills the NaN in a table: `transform(new)` gives `complete(X).fill(new).values`.
+    """Fills the NaN in a table: each row alone, by regression on the rest of it.
+
+    A column that had no reading in `fit` is filled with 0.
 
     Args:
-        ordered: whether rows follow each other, as in time, so that neighbours count. With "auto"
-            they do if the index holds times, or neighbours are more alike than chance makes them.
-            Give False if the rows are sorted by the target, which neighbours would give away.
-        random_state: an integer, for the readings that are held out.
+        ordered: whether rows follow each other, as in time, so that neighbours count too.
+            `transform(new)` then gives `complete(X).fill(new).values`. With "auto" they do if the
+            index holds times, or neighbours are more alike than chance makes them.
+        random_state: an integer or a `RandomState`, for the readings that are held out.
     """
 
     memory_: Memory | RowModel
 
-    def __init__(self, *, ordered: bool | str = "auto", random_state: int = 0) -> None:
+    def __init__(self, *, ordered: bool | str = False, random_state: Any = 0) -> None:
         self.ordered = ordered
         self.random_state = random_state
 
@@ -55,15 +59,21 @@ class Imputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstimat
         """Learn from the table `X`. `y` is not used."""
         if self.ordered not in ("auto", True, False):
             raise ValueError(f"ordered is {self.ordered!r}; give True, False or 'auto'")
-        table, seed = self._table(X, reset=True), int(options.seed_bits(self.random_state or 0))
-        data, codes = usable_readings(source := opened(table).source)
-        if not self.ordered and source.shape[1] > MOST_COLUMNS:
-            raise ValueError(f"ordered=False takes up to {MOST_COLUMNS} columns; select fewer")
+        table, seed = self._table(X, reset=True), self.random_state or 0
+        seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
+        source, seed = opened(table).source, int(options.seed_bits(seed))
+        readings = read_dense(source, {"rank": "auto", "mask": None, "weights": None})[0]
+        data, self.empty_ = (
+            Data(readings.values, readings.observed, ~readings.observed, None),
+            ~readings.observed.any(0),
+        )
         if not self.ordered or (self.ordered == "auto" and rows_are_apart(source, data, 0)):
             # Rows in no order need nothing that `complete` compiles.
-            self.memory_, self.codes_ = RowModel.of(data, 0, np.inf, _LEVEL, seed), codes
+            gross = gross_errors(*data[:2], Axes(0, 1), ordered=False)
+            data = data._replace(observed=data.observed & ~gross)
+            self.memory_ = RowModel.of(data, 0, np.inf, _LEVEL, seed)
             return self
-        kept = complete(table, seed=seed, progress=False)._own()
+        kept = complete(table, where=~self.empty_, seed=seed, progress=False)._own()
         kept.memory.continuation(0, ordered=True)
         self.memory_ = kept.memory
         return self
@@ -75,8 +85,10 @@ class Imputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstimat
         if not (gaps := np.isnan(values)).any():
             return values
         if isinstance(self.memory_, RowModel):
-            seen = ~gaps & ~np.isin(values, self.codes_)
-            filled = self.memory_.fill(Data(np.nan_to_num(values), seen, gaps, None), None)[0]
-            return np.where(gaps, filled.tensors[0], values)
-        later = self.memory_.fill(table, 0, None, None)
-        return np.where(gaps, later.container.plain(later.filled.tensors[0]), values)
+            fills = self.memory_.fill(Data(np.nan_to_num(values), ~gaps, gaps, None), None)[
+                0
+            ].tensors[0]
+        else:
+            later = self.memory_.fill(table, 0, None, None)
+            fills = later.container.plain(later.filled.tensors[0])
+        return np.where(gaps, np.where(self.empty_, 0, fills), values)

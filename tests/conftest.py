@@ -32,10 +32,8 @@ gc.set_threshold(50_000, 20, 20)  # tracing makes millions of objects, and few c
 
 @pytest.fixture(scope="session", autouse=True)
 def _shared_programs():
-    import jsntd
     from jsntd.running import programs
 
-    jsntd.cache_programs()
     programs._CPU_OPTIONS["optimised"] = programs._CPU_OPTIONS["quick"]  # none runs for long here
 
 

@@ -203,9 +203,10 @@ def test_other_layouts(filled, gappy, whole):
     assert filled(gappy) == expected
 
 
-def test_a_code_is_kept_and_pointed_out_until_it_is_named(run):
+def test_a_code_is_a_gap_and_is_pointed_out(run):
     Path("in.csv").write_text(coded := WHOLE.replace("11.00", "-9999"))
-    assert "--missing -9999" in run("in.csv out.csv")[2] and Path("out.csv").read_text() == coded
+    assert "taken for gaps" in run("in.csv out.csv")[2] and Path("out.csv").read_text() == WHOLE
+    assert run("in.csv out.csv --missing nan")[2] == "" and Path("out.csv").read_text() == coded
     assert run("in.csv out.csv --missing -9999")[2] == "" and Path("out.csv").read_text() == WHOLE
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from unittest import mock
 
 from jsntd.admm.step import admm_step
-from jsntd.running import programs, store
+from jsntd.running import programs
 
 Patches = dict[str, Any]
 
@@ -42,7 +42,6 @@ def applied(patches: Patches) -> Iterator[None]:
             value = type(old)(*value) if hasattr(old, "_fields") else value
             stack.enter_context(mock.patch(f"jsntd.{name}", value))
         if patches:
-            stack.enter_context(store.caching(False))  # its files are keyed by the code on disk
             forget()
             stack.callback(forget)
         yield

@@ -75,5 +75,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if not stopping.received():
         return status
     if arguments is None:
-        stopping.leave(stopping.status())
+        stopping.leave()
     return stopping.status()

@@ -24,9 +24,12 @@ def _fills(gappy: Gappy, settings: dict[str, Any]) -> Fills:
     if not gappy.gaps:
         return gappy.unfilled()
     run = library.complete  # imported now, while a signal still ends the process at once
+    from jsntd.completion.containers.frames import FrameContainer
     from jsntd.completion.result import expected_errors
 
-    done = run(gappy.data, where=gappy.where, **settings)
+    is_frame = hasattr(gappy.data, "columns")  # whose roles are settled already
+    data = FrameContainer(gappy.data, False, None, 0, whole=True) if is_frame else gappy.data
+    done = run(data, where=gappy.where, **settings)
     return Fills(*done.arrays, expected_errors(done))
 
 

@@ -141,7 +141,7 @@ def split(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def _use_cache(context: click.Context, _: click.Parameter, wanted: bool) -> None:
     """For the length of the command, which may have been called from a user's own program."""
-    from jsntd.running.store import caching
+    from jsntd.running.cache import caching
 
     context.with_resource(caching(wanted))
 

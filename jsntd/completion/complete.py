@@ -11,7 +11,7 @@ import numpy as np
 from jsntd.completion.containers import opened
 from jsntd.completion.containers.base import hollow
 from jsntd.completion.devices import Devices
-from jsntd.completion.inputs import situate, tucker_request, unused_values, upper_bound
+from jsntd.completion.inputs import situate, tucker_request, upper_bound
 from jsntd.completion.later.memory import Memory
 from jsntd.completion.result import Completion, Kept, completion
 from jsntd.completion.stages import fill
@@ -102,7 +102,7 @@ def complete(
         request = tucker_request(source, readings, own.observed, given, place)
         model, filled, posterior = fill(setting, own, request, float(level))
     posterior = posterior._replace(bound=upper_bound(source, given))
-    memory = Memory(hollow(source), own, posterior, unused_values(readings, own))
+    memory = Memory(hollow(source), own, posterior)
     return completion(
         Kept(container, filled, own.gaps, memory, beyond=beyond), readings, censored_fit or model
     )

@@ -12,15 +12,17 @@ from jsntd.completion import learning, mixture
 from jsntd.completion.devices import Devices
 from jsntd.completion.estimates import Estimates, Filled, assembled
 from jsntd.completion.fillers.field import Field, FreeField
+from jsntd.completion.fillers.held import Learned
 from jsntd.completion.fillers.plain import Lines, Regression, Seasonal
 from jsntd.completion.holdout import LONE, Copier, halves, worth
 from jsntd.completion.intervals import Calibration, calibrate
 from jsntd.completion.mixture import Mixture, Rows, Trials
 from jsntd.completion.neighbours import clues
-from jsntd.completion.protocol import Data, Fill, Filler, Held, Setting, View
+from jsntd.completion.protocol import FEW, Data, Fill, Filler, Held, Later, Setting, View
 from jsntd.completion.variables import Variables, entries_at
 
-NAMES = ("lines", "seasonal mean", "regression", "field", "free field", "Tucker")
+_PLACES = 6  # for fillers; the mixture's programs are compiled for so many
+MODEL, _FIELD, _LINES = 0, 1, 2  # the places of those that every filling has
 _ENOUGH_HELD = 1500  # independent readings
 _MOST_FOLDS, _MOST_WORK = 10, 3e8  # of the field in all folds; a few seconds on two cores
 _CHUNK = 2**16  # entries that are finished at a time
@@ -30,13 +32,15 @@ class Posterior(NamedTuple):
     """All that was learned.
 
     Attributes:
-        learned: by filler.
+        later: by place, what makes each filler for other slices.
+        field: what the field learned, from which errors are drawn.
         period: along time, in steps.
         level, bound: of the intervals, and on the tensor.
     """
 
     setting: Setting
-    learned: dict[str, Any]
+    later: dict[int, Later]
+    field: Learned
     mixture: Mixture
     calibration: Calibration
     period: int
@@ -49,37 +53,37 @@ class Filling:
     """One tensor on its way to being filled.
 
     Attributes:
-        fillers: by name; those of `NAMES` that apply. If a field is given, no other is added.
+        fillers: by their place in the mixture. If a field is given, no other is added.
         same_variables: whether each variable may have terms of its own in the mixture.
         folds: the trials so far, and in `held` the marks of their readings.
     """
 
     setting: Setting
     data: Data
-    fillers: dict[str, Filler] = field(default_factory=dict)
+    fillers: dict[int, Filler] = field(default_factory=dict)
     same_variables: bool = True
+    period: int | None = None
     folds: list[Trials] = field(default_factory=list)
     held: list[np.ndarray] = field(default_factory=list)
-    settled: dict[str, Fill] = field(default_factory=dict)
+    settled: dict[int, Fill] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         setting = self.setting
         self.standard = np.where(
             self.data.observed, setting.variables.standardised(self.data.values), 0
         )
-        seasonal: Any = self.fillers.get("seasonal mean") or Seasonal.of(setting, self._view(None))
-        self.copier = Copier(self.data.observed, self.data.gaps, setting.axes, seasonal.period)
-        if "field" not in self.fillers:
-            kriged = Field(setting, self.copier.holes, seasonal.phases())
-            own: dict[str, Filler | None] = {
-                "lines": Lines(setting),
-                "seasonal mean": seasonal,
-                "regression": Regression.of(setting),
-                "field": kriged,
-                "free field": FreeField(kriged) if kriged.thin else None,
-            }
-            self.fillers = {name: f for name, f in own.items() if f is not None} | self.fillers
-        self.field: Any = self.fillers["field"]
+        period = self.period or Seasonal.of(setting, self._view(None)).period
+        self.copier = Copier(self.data.observed, self.data.gaps, setting.axes, period)
+        if _FIELD not in self.fillers:
+            kriged = Field(setting, self.copier.holes, period)
+            others = (
+                Seasonal(setting, period),
+                Regression.of(setting),
+                kriged.thin and FreeField(kriged),
+            )
+            own = enumerate((kriged, Lines(setting), *others), _FIELD)
+            self.fillers |= {at: filler for at, filler in own if filler}
+        self.field: Any = self.fillers[_FIELD]
         self.batch = learning.BATCHES[setting.count > 4 * learning.BATCHES[0]]
 
     def _view(self, held: np.ndarray | None) -> View:
@@ -105,12 +109,14 @@ class Filling:
         flat: np.ndarray,
         lone: np.ndarray,
         found: list[np.ndarray],
-        fills: dict[str, np.ndarray],
+        fills: dict[int, np.ndarray],
     ) -> tuple[Rows, Variables]:
         """The rows of the entries `flat`, at which the `fills` are given."""
         shape, mode = self.setting.shape, self.setting.axes.variables
         index, own = np.unravel_index(flat, shape), self.setting.variables.at(flat, shape)
-        stacked = np.stack([fills.get(name, np.zeros(len(flat), np.float32)) for name in NAMES])
+        stacked = np.stack(
+            [fills.get(at, np.zeros(len(flat), np.float32)) for at in range(_PLACES)]
+        )
         few = mode is not None and self.setting.shape[mode] <= mixture.MOST_VARIABLES
         rows = Rows(
             clues=np.stack([entries_at(clue, flat, index) for clue in found], dtype=np.float32),
@@ -139,12 +145,12 @@ class Filling:
             self.held.append(held := labels > 0)
             view, flat = self._view(held), self._judged(held)
             fills = {
-                name: self._taken(f(view, Held(held, self.standard)), flat)
-                for name, f in self.fillers.items()
+                at: self._taken(f(view, Held(held, self.standard)), flat)
+                for at, f in self.fillers.items()
             }
             readings, labels = self.standard.take(flat), labels.take(flat)
             rows, own = self._rows(flat, labels == LONE, self._clues(view), fills)
-            errors.append((labels, readings - fills["field"]))
+            errors.append((labels, readings - fills[_FIELD]))
             *earlier, last = worth(errors)
             self.folds = [trials._replace(worth=new) for trials, new in zip(self.folds, earlier)]
             self.folds.append(Trials(rows, readings, own.unit, last, halves(labels, fold, rng)))
@@ -155,14 +161,14 @@ class Filling:
     def keep_last_fold(self) -> None:
         self.folds, self.held = self.folds[-1:], self.held[-1:]
 
-    def add(self, name: str, filler: Filler, folds: slice = slice(None)) -> None:
-        """Try a filler on those folds, in place of any other of that name."""
-        self.fillers[name] = filler
+    def add(self, filler: Filler, folds: slice = slice(None)) -> None:
+        """Try a model on those folds, in the place of the last one."""
+        self.fillers[MODEL] = filler
         for held, fold in zip(self.held[folds], self.folds[folds]):
             flat = self._judged(held)
             fill = self._taken(filler(self._view(held), Held(held, self.standard)), flat)
             own = self.setting.variables.at(flat, self.setting.shape)
-            fold.rows.fills[NAMES.index(name)] = self._bounded(fill, own)
+            fold.rows.fills[MODEL] = self._bounded(fill, own)
 
     def trials(self) -> Trials:
         rows, *rest = zip(*self.folds)
@@ -173,8 +179,12 @@ class Filling:
         """The readings of the `trials`, in the data's own units."""
         return np.concatenate([self.data.values.take(self._judged(held)) for held in self.held])
 
-    def mix(self, only: str | None = None) -> Mixture:
-        kinds = np.isin(NAMES, only or list(self.fillers)), np.char.endswith(NAMES, "field")
+    def mix(self, only: int | None = None) -> Mixture:
+        """Of all fillers, or `only` one. A few readings can tell nothing but straight lines."""
+        only = _LINES if self.setting.count < FEW and _LINES in self.fillers else only
+        medians = [at for at, own in self.fillers.items() if own.median]
+        used = list(self.fillers) if only is None else [only]
+        kinds = np.isin(range(_PLACES), used), np.isin(range(_PLACES), medians)
         return learning.learn(self.setting.devices, self.trials(), kinds, self.batch)
 
     def score(self, mixed: Mixture) -> learning.Score:
@@ -186,19 +196,23 @@ class Filling:
         for start in range(0, len(flat), _CHUNK):
             yield slice(start, start + _CHUNK), flat[start : start + _CHUNK]
 
-    def settle(self, name: str, view: View | None = None) -> None:
+    def settle(self, place: int, view: View | None = None) -> None:
         """Call a filler on all readings, and keep only its estimates in the gaps."""
-        if name not in self.settled:
-            fill = self.fillers.pop(name)(view or self._view(None), None)
+        if place not in self.settled:
+            fill = self.fillers.pop(place)(view or self._view(None), None)
             values = self.setting.devices.get(fill.values)[self.data.gaps]
-            self.settled[name] = fill._replace(values=values)
+            self.settled[place] = fill._replace(values=values)
 
     def calibrated(self, mixed: Mixture, level: float) -> tuple[Calibration, float]:
         """The mixture's errors on the held-out readings, and their root mean square."""
         trials, largest = self.trials(), self.setting.variables.unit.max()
         value, scale, _ = mixed.cross_fitted(self.setting.devices, trials, self.batch)
         unit, lone = trials.unit / largest, trials.rows.lone  # so that no square overflows
-        calibration = calibrate(value, scale, trials.readings, unit, lone, level)
+        readings, each = trials.readings, 1.0
+        if self.copier.tracks is not None:
+            # A real gap may lie right beside a track, and its fill then has that one's error too.
+            readings, each = value + math.sqrt(2) * (readings - value), trials.worth.mean()
+        calibration = calibrate(value, scale, readings, unit, lone, level, each)
         squares = calibration.squared_errors(scale * unit, lone)
         return calibration, float(largest * math.sqrt(squares.mean()))
 
@@ -206,12 +220,12 @@ class Filling:
         """Those in the gaps, from all readings. It uses the fillers up before it returns."""
         view = self._view(None)
         del self.standard, self.held
-        for name, used in zip(NAMES, mixed.design.active):
-            if used or name == "field":
-                self.settle(name, view)
+        for place in sorted({_FIELD, *np.flatnonzero(mixed.design.active).tolist()}):
+            self.settle(place, view)
         self.field.solutions.clear()
         found = self._clues(view)
-        fills = {name: np.asarray(fill.values) for name, fill in self.settled.items()}
+        fills = {at: np.asarray(fill.values) for at, fill in self.settled.items()}
+        self.learned = self.field.learned
         del view, self.fillers, self.field
 
         def of_chunk(part: slice, flat: np.ndarray) -> Estimates:
@@ -226,8 +240,10 @@ class Filling:
         """Fill with all readings."""
         setting, (calibration, error) = self.setting, self.calibrated(mixed, level)
         filled = assembled(self.estimates(mixed), self.data.values, setting.variables, calibration)
-        learned = {name: fill.learned for name, fill in self.settled.items()}
+        later = {at: fill.later for at, fill in self.settled.items() if fill.later}
         # What is kept holds on to no mesh and no progress bar.
         setting = replace(setting, devices=Devices(setting.shape))
-        posterior = Posterior(setting, learned, mixed, calibration, self.copier.period, level)
+        posterior = Posterior(
+            setting, later, self.learned, mixed, calibration, self.copier.period, level
+        )
         return filled if self.data.gaps.any() else filled._replace(error=error), posterior

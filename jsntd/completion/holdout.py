@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import ndimage
 
 from jsntd.completion.axes import Axes
 from jsntd.tensor import along
@@ -23,6 +24,7 @@ _CHANCE = 1e-3  # that scattered gaps form a run of the length that counts as on
 _UNRELATED = 0.15  # the mask's autocorrelation at which a gap is taken to have ended
 _TILE = 4  # times that lag is the side of a tile, so that few gaps are cut
 _LONGEST_END = 0.2  # of the time that has readings
+_TRACK, _THIN = 20, 0.3  # the readings of a usual track, and the least share that is at its edge
 _ROUNDS, _COPIES = 8, 64  # of pasting, and of one tile in a round
 
 
@@ -82,6 +84,23 @@ def _extent(kind: np.ndarray, mode: int) -> int:
             return 1 if lag == 1 else min(_TILE * lag, length)
         lag *= 2
     return length
+
+
+def _tracks(observed: np.ndarray, axes: Axes) -> np.ndarray | None:
+    """Numbers the groups of connected readings, if they are many and thin, as along tracks.
+
+    The readings of one share an error that no copy of a gap would show.
+    """
+    if observed.ndim - (axes.variables is not None) < 2 or 2 * _count(observed) > observed.size:
+        return None
+    links = ndimage.generate_binary_structure(observed.ndim, 2)
+    if axes.variables is not None:
+        np.moveaxis(links, axes.variables, 0)[::2] = False
+    groups = ndimage.label(observed, links)[0]
+    sizes = np.bincount(groups.ravel())[1:]
+    inner = _count(ndimage.binary_erosion(observed, links, border_value=1))
+    apart = sizes.max() < 2 * _SHARE * sizes.sum() and sizes @ sizes > _TRACK * sizes.sum()
+    return groups if apart and inner < (1 - _THIN) * sizes.sum() else None
 
 
 class _Tiles:
@@ -148,8 +167,9 @@ class Copier:
         gaps[_part(axes.time, None, self.span[0])] = False
         gaps[_part(axes.time, self.span[1], None)] = False
         kinds, scattered = _kinds(gaps, observed)
-        self.scattered = scattered
         self.holes = _count(kinds[-1]) > _count(scattered)
+        self.tracks = _tracks(observed, axes) if 2 * _count(kinds[-1]) > _count(gaps) else None
+        self.scattered = scattered & (self.tracks is None)
         kinds = [kind for kind in kinds if kind.any()]
         # By the root of its size, so that a rare kind is still judged on more than a few entries.
         roots = np.sqrt([_count(kind) for kind in (*kinds, scattered)])
@@ -174,6 +194,13 @@ class Copier:
         Every variable keeps at least half of its readings.
         """
         observed = self.observed
+        if self.tracks is not None:
+            # Each fold has its own tracks, spread evenly. One in two folds would be in both halves.
+            numbers, folds = np.arange(self.tracks.max() + 1), round(self.readings / self.size)
+            chosen = (numbers > 0) & (numbers % min(folds, numbers[-1]) == fold % numbers[-1])
+            return (chosen * (LONE + 1 + numbers // folds % (_LABELS - 2))).astype(np.uint16)[
+                self.tracks
+            ]
 
         def labels(shape: int | list[int]) -> np.ndarray:
             return rng.integers(LONE + 1, _LABELS, shape, np.uint16)

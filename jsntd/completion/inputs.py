@@ -11,9 +11,10 @@ from jsntd.completion import times
 from jsntd.completion.axes import Axes, find_axes
 from jsntd.completion.devices import Devices
 from jsntd.completion.fillers.tucker import Request
-from jsntd.completion.protocol import Data, Setting
+from jsntd.completion.gross import gross_errors
+from jsntd.completion.protocol import FEW, Data, Setting
 from jsntd.completion.survey import Survey
-from jsntd.completion.variables import describe, find_sentinels
+from jsntd.completion.variables import describe
 from jsntd.data.entries import Entries
 from jsntd.data.inputs import aligned
 from jsntd.data.labelled import Labelled
@@ -27,7 +28,7 @@ from jsntd.fitting.warning import warn
 from jsntd.noise import Gaussian
 from jsntd.running.mesh import Place
 
-_FEW = 20  # readings
+_NAMED = 5  # gross errors, in their warning
 _FOR_ANY_FIT = {
     "data",
     "rank",
@@ -79,20 +80,23 @@ def _precision(weights: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return np.where(usable, own / np.median(own[observed]), 1).astype(np.float32)
 
 
-def _without_sentinels(
+def without_gross_errors(
     readings: Readings, clock: int | None, variables: int | None
 ) -> tuple[Survey, Axes]:
+    """The survey of the readings to learn from, and the modes' roles."""
     values, observed = readings.values, readings.observed
     axes = find_axes(survey := Survey.of(values, observed), clock, variables)
-    if not (sentinels := find_sentinels(values, observed, axes)).any():
+    ordered = axes.time == clock or survey.is_ordered(axes.time)
+    if not (gross := gross_errors(values, observed, axes, ordered)).any():
         return survey, axes
-    codes = [f"{code:.10g}" for code in np.unique(values[sentinels])]
+    places = np.argwhere(gross)
+    first = [f"{values[tuple(at)]:.10g} at {at.tolist()}" for at in places[:_NAMED]]
     warn(
-        f"{np.count_nonzero(sentinels):,} of the readings are {listed(codes)}, far outside the "
-        "rest; they are kept, but do not count for the fills. If they mark gaps, set them to NaN "
-        f"or read the file with missing={codes[0]}, and they will be filled too"
+        f"{len(places):,} of the readings lie far from what the rest predict, such as "
+        f"{', '.join(first)}; they are kept, but do not count for the fills. If they are errors "
+        "or mark gaps, set them to NaN, and they will be filled too"
     )
-    survey = Survey.of(values, observed & ~sentinels)
+    survey = Survey.of(values, observed & ~gross)
     return survey, find_axes(survey, clock, variables)
 
 
@@ -100,19 +104,6 @@ def upper_bound(source: Labelled, given: Mapping[str, Any]) -> float:
     """That on the tensor, which may be infinite."""
     bound = options.check_bounds(given["bounds"], max(len(source.shape), 2), float).tensor
     return np.inf if bound is None else float(bound)
-
-
-def unused_values(readings: Readings, data: Data) -> np.ndarray:
-    """The codes, such as -9999, that were found among the readings."""
-    return np.unique(readings.values[readings.observed & ~data.observed])
-
-
-def usable_readings(table: Labelled) -> tuple[Data, np.ndarray]:
-    """The readings of a table to learn from, and the codes that were found among them."""
-    readings = read_dense(table, {"rank": "auto", "mask": None, "weights": None})[0]
-    codes = find_sentinels(readings.values, readings.observed, Axes(0, 1))
-    data = Data(readings.values, readings.observed & ~codes, ~readings.observed, None)
-    return data, unused_values(readings, data)
 
 
 def situate(
@@ -124,9 +115,9 @@ def situate(
     """
     readings, weights = read_dense(source, given)
     gaps = times.gaps_to_fill(source, readings.observed, given["where"], given["max_gap"])
-    survey, axes = _without_sentinels(readings, times.clock_mode(source), known)
+    survey, axes = without_gross_errors(readings, times.clock_mode(source), known)
     variables = describe(survey, axes, upper_bound(source, given))
-    if survey.count < _FEW:
+    if survey.count < FEW:
         warn(
             f"with only {survey.count} readings, held_out_error and the intervals rest on a few "
             "errors and may be far too small; give more data"

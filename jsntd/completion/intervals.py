@@ -14,9 +14,9 @@ _SCORES = np.arange(0.25, 3.8, 0.25)  # of a standard normal, at which quantiles
 _PER_KIND = 100  # entries, for a kind of gap to have quantiles of its own
 
 
-def _edges(values: np.ndarray) -> np.ndarray:
+def _edges(values: np.ndarray, worth: float) -> np.ndarray:
     """The inner edges of bands with equal counts. None is empty."""
-    bands = int(np.clip(len(values) // _PER_BAND, 1, _BANDS))
+    bands = int(np.clip(worth * len(values) // _PER_BAND, 1, _BANDS))
     edges = np.unique(np.quantile(values, np.arange(1, bands) / bands, method="higher"))
     return edges[edges > values.min()]
 
@@ -64,9 +64,10 @@ class _Errors(NamedTuple):
         readings: np.ndarray,
         unit: np.ndarray,
         level: float,
+        worth: float,
     ) -> "_Errors":
         ratios, size = (readings - value).astype(float) / scale, scale * unit
-        levels, sizes = _edges(value), _edges(size)
+        levels, sizes = _edges(value, worth), _edges(size, worth)
         band, stratum = (
             np.searchsorted(levels, value, "right"),
             np.searchsorted(sizes, size, "right"),
@@ -117,10 +118,11 @@ def calibrate(
     unit: np.ndarray,
     lone: np.ndarray,
     level: float,
+    worth: float = 1,
 ) -> Calibration:
-    """From held-out readings. A kind of gap with too few of them takes the errors of all."""
+    """From held-out readings, each of that `worth`. A kind of gap with too few takes all errors."""
     kinds = (kind | (kind.sum() < _PER_KIND) for kind in (lone, ~lone))
-    each = (_Errors.of(value[k], scale[k], readings[k], unit[k], level) for k in kinds)
+    each = (_Errors.of(value[k], scale[k], readings[k], unit[k], level, worth) for k in kinds)
     return Calibration(next(each), next(each), NormalDist().inv_cdf((1 + level) / 2))
 
 

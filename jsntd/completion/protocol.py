@@ -1,7 +1,8 @@
 """What a filler is given, and what it gives back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -9,6 +10,8 @@ from jax import Array
 from jsntd.completion.axes import Axes
 from jsntd.completion.devices import Devices
 from jsntd.completion.variables import Variables
+
+FEW = 20  # readings, from which nothing can be learned
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,9 @@ class Setting:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.devices.shape
+
+    def phases(self, period: int) -> np.ndarray:
+        return (self.times.round() % period).astype(np.int32)
 
 
 class Data(NamedTuple):
@@ -76,18 +82,44 @@ class Held(NamedTuple):
     data: np.ndarray
 
 
+class Start(NamedTuple):
+    """The first data, as those fillers see it that go on to other slices along `mode`.
+
+    Attributes:
+        usual: each series' standardised mean, if the series may drift from it.
+    """
+
+    setting: Setting
+    view: View
+    mode: int
+    usual: np.ndarray | None
+
+
+# Makes the filler of other slices, with what was learned held; None if that does not carry over.
+Later = Callable[[Setting, Start], "Filler | None"]
+
+
 class Fill(NamedTuple):
-    """A standardised estimate at the unseen entries, and what was learned to make it."""
+    """A standardised estimate at the unseen entries, and how to go on to other slices."""
 
     values: Array
-    learned: Any = None
+    later: Later | None = None
 
 
-class Filler(Protocol):
-    """A candidate of the mixture."""
+class Filler:
+    """A candidate of the mixture.
+
+    Attributes:
+        median: whether it works on a power of the data, and so estimates a median.
+        unchanged: for other slices, whether its errors there are like those in the first data.
+    """
+
+    median = False
+    unchanged = True
 
     def __call__(self, view: View, held: Held | None) -> Fill:
         """Estimate from a view that lacks the `held` readings.
 
         With None it lacks none, and the filler may go on from its last call.
         """
+        raise NotImplementedError

@@ -2,7 +2,7 @@
 
 from jsntd.completion.estimates import Filled
 from jsntd.completion.fillers.tucker import BriefTucker, Request, TunedTucker
-from jsntd.completion.filling import NAMES, Filling, Posterior
+from jsntd.completion.filling import MODEL, Filling, Posterior
 from jsntd.completion.learning import Score
 from jsntd.completion.mixture import Mixture
 from jsntd.completion.protocol import Data, Setting
@@ -11,7 +11,6 @@ from jsntd.fitting.result import Result
 from jsntd.fitting.warning import deferred_warnings
 from jsntd.noise.choice import has_gross_errors
 
-_TUCKER = NAMES.index("Tucker")
 _LAST = slice(-1, None)  # a tuned model is dear, so only one fold tries it
 _RULING = 0.8  # the brief model's mean weight, from which on a tuned one is worth its time
 
@@ -21,9 +20,9 @@ def _with_tuned(filling: Filling) -> Mixture:
 
     On a low-rank tensor its own error is far below the noise, and so below that of learned weights.
     """
-    if (mixed := filling.mix()).shares[_TUCKER] < 0.5:
+    if (mixed := filling.mix()).shares[MODEL] < 0.5:
         return mixed
-    alone = filling.mix(only="Tucker")
+    alone = filling.mix(only=MODEL)
     return mixed if filling.score(mixed).beats(filling.score(alone)) else alone
 
 
@@ -33,20 +32,20 @@ def _steered(filling: Filling, request: Request) -> tuple[Result, Mixture]:
     filling.judge(most_folds=1)
     if not request.trial.model.updates.chooses:  # `Paper` holds nothing out, so cannot be judged
         return tuned.fit(None).result, filling.mix()
-    filling.add("Tucker", tuned)
+    filling.add(tuned)
     return tuned.fit(None).result, _with_tuned(filling)
 
 
 def _grown(filling: Filling, request: Request, brief: BriefTucker) -> tuple[BriefTucker, Mixture]:
     """Double the brief model's rank while it is the best filler and the filling gains."""
     mixed = filling.mix()
-    while mixed.design.reference == _TUCKER and mixed.shares[_TUCKER] <= _RULING:
+    while mixed.design.reference == MODEL and mixed.shares[MODEL] <= _RULING:
         if (larger := brief.doubled(request)) is None:
             break
         before = filling.score(mixed)
-        filling.add("Tucker", larger)
+        filling.add(larger)
         if not filling.score(tried := filling.mix()).beats(before):
-            filling.add("Tucker", brief)
+            filling.add(brief)
             break
         brief, mixed = larger, tried
     return brief, mixed
@@ -61,19 +60,19 @@ def _unsteered(filling: Filling, request: Request, brief: BriefTucker) -> tuple[
     nonzero = filling.held_values() != 0
     errors = (score.errors / score.sizes)[nonzero]
     gross = not brief.job.problem.noise.discrete and nonzero.any() and has_gross_errors(errors)
-    if mixed.shares[_TUCKER] > _RULING or gross:
+    if mixed.shares[MODEL] > _RULING or gross:
         last = filling.folds[-1]
         sizes = score.sizes[-len(last.readings) :]
-        before = Score(last.readings - last.rows.fills[_TUCKER], sizes, last.worth)
+        before = Score(last.readings - last.rows.fills[MODEL], sizes, last.worth)
         with deferred_warnings():
-            filling.add("Tucker", tuned := TunedTucker(filling.setting, request), _LAST)
-        after = before._replace(errors=last.readings - last.rows.fills[_TUCKER])
+            filling.add(tuned := TunedTucker(filling.setting, request), _LAST)
+        after = before._replace(errors=last.readings - last.rows.fills[MODEL])
         if after.beats(before):  # else the brief model's errors can stand in for its own
             filling.keep_last_fold()
         if after.matches(before):
             return tuned.fit(None).result, _with_tuned(filling)
-        filling.add("Tucker", brief, _LAST)
-    filling.settle("Tucker")
+        filling.add(brief, _LAST)
+    filling.settle(MODEL)
     return brief.model, mixed
 
 
@@ -87,7 +86,7 @@ def fill(
     else:
         brief = BriefTucker(setting, request)
         try:
-            filling = Filling(setting, data, {"Tucker": brief})
+            filling = Filling(setting, data, {MODEL: brief})
             model, mixed = _unsteered(filling, request, brief)
         except KeyboardInterrupt as stop:
             if not isinstance(stop, Interrupted):

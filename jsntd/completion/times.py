@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jsntd.data.clocks import as_times
 from jsntd.data.inputs import aligned
 from jsntd.data.labelled import Labelled, own_labels
 
@@ -19,8 +20,8 @@ _JITTER = 0.25  # of the usual step: months and sloppy clocks still count as reg
 
 def _stamps(source: Labelled, mode: int) -> np.ndarray | None:
     """A mode's labels if they are numbers or times. Times with a zone are taken in UTC."""
-    if source.layout is not None and getattr(axis := source.layout.axes[mode], "tz", None):
-        return axis.tz_convert(None).to_numpy()
+    if source.layout is not None and (times := as_times(source.layout.axes[mode])) is not None:
+        return times
     labels = own_labels(source, mode)
     return labels if labels is not None and labels.dtype.kind in "iufMm" else None
 

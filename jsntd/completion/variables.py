@@ -1,4 +1,4 @@
-"""Each variable's units and range, and the values in it that are no readings."""
+"""Each variable's units and range."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,6 @@ from jsntd.completion.axes import Axes
 from jsntd.completion.survey import Survey
 
 _AT_LIMIT = 0.02  # of the readings: an extreme that so many reach is a limit, as of a sensor
-_FAR = 10.0  # standard deviations of the rest, between it and a value that repeats
-_FAR_ALONE = 100.0  # ranges of the rest, for a value that occurs once
-_KINDS_OF_CODE = 4  # the most rounds of looking for a further one
 
 
 def entries_at(tensor: np.ndarray, flat: np.ndarray, index: tuple[np.ndarray, ...]) -> np.ndarray:
@@ -102,32 +99,6 @@ def _moments(values: np.ndarray, among: np.ndarray, modes: tuple[int, ...]) -> _
     square = np.square(shares, out=shares).sum(modes, keepdims=True) / count.clip(1)
     spread = width * np.sqrt((square - mean**2).clip(0))
     return _Moments(count, least, most, least + width * mean, spread)
-
-
-def _far_extremes(values: np.ndarray, observed: np.ndarray, modes: tuple[int, ...]) -> np.ndarray:
-    """Marks each variable's extremes, where they are one of the values that lie far out in any."""
-    ends = _extremes(values, observed, modes)
-    at_ends = [observed & (values == end) for end in ends]
-    rest = _moments(values, observed & ~at_ends[0] & ~at_ends[1], modes)
-    width, codes = rest.most - rest.least, []
-    for end, at_end, gap in zip(ends, at_ends, (rest.least - ends[0], ends[1] - rest.most)):
-        far = (width > 0) & (end != 0) & (gap > np.maximum(_FAR * rest.spread, width))
-        for value in np.unique(end[far]):
-            repeats = at_end.sum(modes, keepdims=True)[end == value].sum() > 1
-            if repeats or (gap > _FAR_ALONE * width)[far & (end == value)].any():
-                codes.append(value)
-    return (at_ends[0] & np.isin(ends[0], codes)) | (at_ends[1] & np.isin(ends[1], codes))
-
-
-def find_sentinels(values: np.ndarray, observed: np.ndarray, axes: Axes) -> np.ndarray:
-    """Marks values such as -9999, which lie far outside the rest. Zero is always a reading."""
-    found = np.zeros_like(observed)
-    for _ in range(_KINDS_OF_CODE):
-        more = _far_extremes(values, observed & ~found, axes.within(values.ndim))
-        if not more.any():
-            break
-        found |= more
-    return found
 
 
 def describe(survey: Survey, axes: Axes, bound: float) -> Variables:

@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 Name = TypeVar("Name", bound=Hashable)
+_ROWS_PER_LABEL = 4
 _LEAST_GAIN = 1.1  # in distinct rows; any remark would tell a few repeats apart
 
 
@@ -50,3 +51,15 @@ def find_keys(given: np.ndarray, labels: Mapping[Name, np.ndarray]) -> list[Name
         keys.append(max(useful, key=lambda name: (gains[name] - 1) / _count(labels[name])))
         given = combined([given, labels[keys[-1]]])
     return [name for name in labels if name in keys]
+
+
+def may_label(codes: np.ndarray) -> bool:
+    """Whether numbers with no gap repeat as labels do, such as the latitudes of stations."""
+    return _ROWS_PER_LABEL * _count(codes) <= len(codes)
+
+
+def follow(keys: Sequence[np.ndarray], labels: Mapping[Name, np.ndarray]) -> list[Name]:
+    """Those `labels` that the keys settle, as a latitude does its station's longitude."""
+    return [
+        name for name, codes in labels.items() if keys and _count(*keys, codes) == _count(*keys)
+    ]

@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from jsntd.data.codes import far_marks
+from jsntd.io.guards import warn
+
 
 def flag(name: str, value: object = None) -> str:
     """An option as a message names it: `duplicates='mean' (--duplicates mean)`."""
@@ -109,6 +112,16 @@ class Options:
         for name in (field.name for field in fields(self)):
             if getattr(self, name) is not None and name not in allowed:
                 raise ValueError(f"{flag(name)} does not apply to {kind}; leave it out")
+
+    def mark_codes(self, values: np.ndarray, *, by_column: bool) -> None:
+        """Put NaN in the place of usual codes far outside the rest, unless `missing` is given."""
+        if self.missing is None and (marks := far_marks(values, by_column)).any():
+            codes = ", ".join(f"{code:g}" for code in np.unique(values[marks]))
+            warn(
+                f"{np.count_nonzero(marks):,} of the values are {codes}, far outside the rest, and "
+                f"are taken for gaps; to keep them as readings give {flag('missing', 'nan')}"
+            )
+            values[marks] = np.nan
 
     def mark_gaps(self, values: np.ndarray, *, words: bool = False) -> np.ndarray:
         """Put NaN, in place, where float `values` equal a number in `missing`.

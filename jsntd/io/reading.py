@@ -14,7 +14,7 @@ import numpy as np
 
 from jsntd.data.labelled import Labelled
 from jsntd.io import folders, packed
-from jsntd.io.arrays import hdf5, matlab, plain
+from jsntd.io.arrays import hdf5, matlab, netcdf, plain
 from jsntd.io.guards import damaged, parsing
 from jsntd.io.images import pictures, tiff
 from jsntd.io.listing import files_in
@@ -144,7 +144,7 @@ _READERS: dict[str, Callable[[Path, Options], Labelled]] = {
     "archive": _read_archive,
     "matlab": matlab.read_matlab,
     "hdf5": hdf5.read_hdf5,
-    "netcdf": hdf5.read_netcdf,
+    "netcdf": netcdf.read_netcdf,
     "parquet": parquet.read_parquet,
     "tiff": functools.partial(pictures.read_image, is_tiff=True),
     "image": functools.partial(pictures.read_image, is_tiff=False),
@@ -175,6 +175,14 @@ def _read(path: Path, options: Options) -> Labelled:
     if not path.is_file():
         raise ValueError("it is a pipe or a device; save the data to a file first")
     return _READERS[format_of(path)](path, options)
+
+
+def _without_codes(found: Labelled, options: Options) -> Labelled:
+    """Columns of a table may each have their own units, so there each has its own range."""
+    values = found.data if isinstance(found.data, np.ndarray) else found.data.values
+    wide = values is found.data and (found.dims or ("",))[-1] in ("column", options.across)
+    options.mark_codes(values, by_column=wide)
+    return found
 
 
 def read(
@@ -252,8 +260,8 @@ def read(
                 "pass arrays straight to fit"
             )
         try:
-            return frames.read_frame(path, options)
+            return _without_codes(frames.read_frame(path, options), options)
         except ValueError as error:
             raise ValueError(f"the {type(path).__name__}: {error}") from error.__cause__
     with naming(path) as source:
-        return _read(source, options)
+        return _without_codes(_read(source, options), options)

@@ -75,14 +75,12 @@ def _root(terms: Callable[[Array], tuple[Array, Array, Array]], v: Array, y: Arr
         x, _, _, moved, count = carry
         return (count < _MAX_STEPS) & ~jnp.all(settled(x, moved) | jnp.isnan(moved))
 
-    # Either side of y, as a kink is most often there.
+    # A kink is most often at y. Otherwise the search sets out from v, for the nearest minimum.
     points = jnp.stack([v, y - 4 * eps * jnp.abs(y), y + 4 * eps * jnp.abs(y)]).astype(v.dtype)
     gradients, _, inside = jax.lax.map(terms, points)
-    above = jnp.where(inside, gradients > 0, points > y[None])
     ends = jnp.concatenate([points, jnp.where(inside, points - gradients, points)])
-    high = jnp.minimum(jnp.where(above, points, jnp.inf).min(0), ends.max(0))
-    low = jnp.maximum(
-        jnp.where(above | (points > high[None]), -jnp.inf, points).max(0), ends.min(0)
-    )
-    start: tuple[Array, ...] = ((low + high) / 2, low, high, 2 * (high - low), jnp.int32(0))
+    kinked = inside[1] & inside[2] & (gradients[1] <= 0) & (gradients[2] >= 0)
+    low, high = jnp.where(kinked, points[1], ends.min(0)), jnp.where(kinked, points[2], ends.max(0))
+    first = jnp.where(kinked | ~inside[0], y, v).astype(v.dtype)
+    start: tuple[Array, ...] = (first, low, high, 2 * (high - low), jnp.int32(0))
     return jax.lax.while_loop(unsettled, refine, start)[0]

@@ -15,7 +15,6 @@ import jax
 import numpy as np
 
 from jsntd.admm.step import admm_step, solve
-from jsntd.running import store
 from jsntd.running.memory import cores
 
 Found = TypeVar("Found")
@@ -130,12 +129,9 @@ class Recipe:
         return jax.jit(program, compiler_options=_compiler_options(self.effort) or None)
 
     def _begin(self, arguments: tuple[object, ...], key: Hashable) -> "_Program":
-        """Trace now, and compile in the background unless the cache has the program."""
-        name = store.name_of(self.function, self.transform, jax.tree.structure(arguments), key)
-        if (found := store.load(name)) is not None:
-            return _Program(found.out_info, lambda: found)
+        """Trace now, and compile in the background."""
         lowered = self._jitted().lower(*arguments)
-        compiling = _workers().submit(store.compile_into, name, lowered)
+        compiling = _workers().submit(lowered.compile)
 
         def ready() -> Callable[..., Any]:
             if compiling.exception() is not None:  # it may pass, as a lack of memory does

@@ -10,7 +10,7 @@ from tests.completion.test_filling import hide
 
 
 def learned(y, *rank):
-    return jsntd.complete(y, *rank)._kept.memory.posterior.learned["field"]
+    return jsntd.complete(y, *rank)._kept.memory.posterior.field
 
 
 @pytest.fixture(scope="module")

@@ -153,7 +153,9 @@ def test_samples_in_no_order_are_each_filled_alone():
 def test_in_a_pipeline_it_follows_time_pickles_and_gives_frames():
     times = pd.date_range("2023-01-02", periods=2 * ROWS, freq="h")
     frame = pd.DataFrame(GAPPY, times).add_prefix("s")
-    pipeline = make_pipeline(jsntd.Imputer(), LinearRegression()).set_output(transform="pandas")
+    pipeline = make_pipeline(jsntd.Imputer(ordered="auto"), LinearRegression()).set_output(
+        transform="pandas"
+    )
     pipeline.fit(frame[:ROWS], SERIES[:ROWS].mean(1))
     found = pipeline[0].transform(new := frame[ROWS + 5 :])
     copy = pickle.loads(pickle.dumps(pipeline))

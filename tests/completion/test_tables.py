@@ -127,7 +127,9 @@ def test_filled_rain_adds_up_to_the_hidden_rain():
 def test_a_code_for_missing_is_named_and_does_not_drive_the_fills():
     rng = np.random.default_rng(5)
     x, gaps, coded = sensors(rng), outages(rng, 5, 0.15), rng.random(SHAPE) < 0.02
-    with pytest.warns(UserWarning, match="are -9999, far outside.*missing=-9999"):
+    with pytest.warns(
+        UserWarning, match=r"far from what the rest predict, such as -9999 at \[13, 1\]"
+    ):
         done = jsntd.complete(np.select([gaps, coded], [np.nan, -9999], x))
     clean = jsntd.complete(np.where(gaps | coded, np.nan, x))
     assert rmse(done.values, x, gaps) < 1.05 * rmse(clean.values, x, gaps)

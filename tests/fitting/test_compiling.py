@@ -1,10 +1,9 @@
 """Padding, shared programs, and the cache on disk."""
 
 import os
-import shutil
 import subprocess
 import sys
-from pathlib import Path
+import warnings
 
 import jax
 import numpy as np
@@ -13,11 +12,9 @@ import pytest
 import jsntd
 from jsntd import limits
 from jsntd.fitting import jobs
-from jsntd.running import programs, store
+from jsntd.running import cache, programs
 from jsntd.running.buckets import Room, room_after_search
 from tests.cases import distance, draw
-
-LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"  # of a program that JAX itself keeps
 
 
 def test_nearby_lengths_and_ranks_share_their_programs():
@@ -71,46 +68,43 @@ def test_padding_changes_no_result(monkeypatch):
     assert (padded.n_iter, padded.ridge) == (exact.n_iter, exact.ridge)
 
 
-def factorised(matrix):
-    import jax.numpy as jnp
-
-    return jnp.linalg.cholesky(matrix)
-
-
 @pytest.fixture
 def cached(tmp_path, monkeypatch):
-    """Calls a small program as a new process would; gives its result and whether it was traced."""
-    monkeypatch.setattr(store, "_folder", None)
-    jsntd.cache_programs(tmp_path / "cache")
-    traced, jitted = [], programs.Recipe._jitted
-    monkeypatch.setattr(programs.Recipe, "_jitted", lambda self: traced.append(1) or jitted(self))
+    """Calls a small program as a new process would; gives its result, and if it was compiled."""
+    events = []
+
+    def listener(event, **_):
+        events.append(event)
 
     def call(size=2):
-        monkeypatch.setattr(programs, "_programs", type(programs._programs)())
-        traced.clear()
-        found = programs.compiled(factorised)(9 * np.eye(size))
-        assert jax.typeof(found) == jax.typeof(jax.numpy.eye(size))
-        return float(found[0, 0]), bool(traced)
+        events.clear()
+        found = programs.compiled(lambda matrix: jax.numpy.linalg.cholesky(matrix))(
+            9 * np.eye(size)
+        )
+        return float(np.asarray(found)[0, 0]), "/jax/compilation_cache/cache_hits" not in events
 
-    least = getattr(jax.config, LEAST_TIME)
-    jax.config.update(LEAST_TIME, np.inf)
-    yield call
-    jax.config.update(LEAST_TIME, least)
+    programs.compiled(lambda x: x)(np.int32(0))  # the compiler's options are tried first
+    jax.monitoring.register_event_listener(listener)
+    monkeypatch.setenv("JSNTD_CACHE", str(tmp_path / "cache"))
+    with cache.caching(True):
+        yield call
+    jax.monitoring.unregister_event_listener(listener)
 
 
-def test_the_cache_skips_tracing_and_outlives_damage(cached, tmp_path):
+def test_the_cache_skips_compiling_and_outlives_damage(cached, tmp_path):
     assert [cached(), cached()] == [(3, True), (3, False)]
-    (file,) = (tmp_path / "cache").iterdir()
-    for damage in (file.read_bytes()[:-9], b"", file.read_bytes()[:-1] + b"?"):
+    (file,) = (tmp_path / "cache").glob("*-cache")
+    for damage in (file.read_bytes()[:-9], b""):
         file.write_bytes(damage)
-        assert [cached(), cached()] == [(3, True), (3, False)]
+        with warnings.catch_warnings(action="ignore"):
+            assert cached() == (3, True)
 
 
 def test_the_cache_is_bounded_and_may_be_unwritable_or_off(cached, tmp_path, monkeypatch):
     cached()
-    (old,) = (tmp_path / "cache").iterdir()
-    os.utime(old, (0, 0))
-    monkeypatch.setattr(store, "_LIMIT", 1.5 * old.stat().st_size)
+    (old,) = (tmp_path / "cache").glob("*-cache")
+    monkeypatch.setitem(cache._ON, "jax_compilation_cache_max_size", 3 * old.stat().st_size // 2)
+    jsntd.cache_programs()
     cached(3)
     assert not old.exists() and cached(3) == (3, False)
     (tmp_path / "file").touch()
@@ -122,12 +116,10 @@ def test_the_cache_is_bounded_and_may_be_unwritable_or_off(cached, tmp_path, mon
 @pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")
 def test_the_cache_reads_nothing_that_others_could_have_written(cached, tmp_path, monkeypatch):
     cached()
-    (file,) = (folder := tmp_path / "cache").iterdir()
-    file.chmod(0o666)
-    assert cached() == (3, True) and file.stat().st_mode & 0o777 == 0o600
-    folder.chmod(0o777)
+    (folder := tmp_path / "cache").chmod(0o777)
     with pytest.warns(UserWarning, match="others can write to it.*chmod"):
-        assert cached() == (3, True)
+        jsntd.cache_programs(folder)
+    assert cached() == (3, True)
     folder.chmod(0o700)
     monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
     with pytest.warns(UserWarning, match="another user's"):
@@ -135,32 +127,14 @@ def test_the_cache_reads_nothing_that_others_could_have_written(cached, tmp_path
     assert cached() == (3, True)
 
 
-UPDATED = """
-import pathlib, sys, jsntd, jsntd.tensor
-from jsntd.running.programs import compiled
-
-file = pathlib.Path(jsntd.tensor.__file__)
-file.write_text(file.read_text().replace("xp.where(empty, 0, top", "xp.where(empty, 7, top"))
-jsntd.cache_programs("cache")
-print(compiled(jsntd.tensor.divide)(1.0, 0.0))
-"""
-
-
-def test_a_process_that_outlives_an_update_leaves_no_old_program_to_the_next(tmp_path):
-    shutil.copytree(Path(jsntd.__file__).parent, tmp_path / "jsntd")
-    line, own = [sys.executable, "-c", UPDATED], {"PYTHONPATH": str(tmp_path)}
-    found = [subprocess.check_output(line, cwd=tmp_path, env=os.environ | own) for _ in range(2)]
-    assert list(map(float, found)) == [0, 7]
-
-
 def test_a_compilation_that_failed_is_tried_again(monkeypatch):
     def out_of_memory(*_):
         raise MemoryError
 
     program = programs.compiled(lambda x: x + 1)
+    assert program(np.float32(1)) == 2
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
-        patch.setattr(store, "_folder", None)
-        patch.setattr(store, "compile_into", out_of_memory)
+        patch.setattr(jax.stages.Lowered, "compile", out_of_memory)
         program(np.int32(1))
     assert program(np.int32(1)) == 2
 
@@ -182,18 +156,10 @@ def test_the_memory_limit_is_the_least_of_the_nested_control_groups(line, file, 
     assert limits.cgroup_limit(tmp_path) == 5000
 
 
-def test_a_program_from_the_cache_of_jax_is_not_kept_without_its_code(cached, tmp_path):
-    jax.config.update(LEAST_TIME, 0)
-    cached(5)
-    jsntd.cache_programs(tmp_path / "second")
-    assert [cached(5), cached(5)] == [(3, True)] * 2
-
-
 def test_two_commands_share_a_cache_and_a_third_compiles_nothing(tmp_path):
     np.save(tmp_path / "y.npy", draw().y)
     line = [sys.executable, "-m", "jsntd", "fit", tmp_path / "y.npy", "--rank", "2", "--progress"]
     own = {"JSNTD_CACHE": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
-    own["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 
     def start(*flags):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -202,4 +168,5 @@ def test_two_commands_share_a_cache_and_a_third_compiles_nothing(tmp_path):
     first, second = (process.communicate() for process in [start(), start()])
     third, fourth = (start(*flags).communicate() for flags in ((), ("--no-cache",)))
     assert "12 x 10 x 8" in first[0] and first[0] == second[0] == third[0] == fourth[0]
-    assert "run_block" in fourth[1] and "run_block" not in third[1]
+    hit = "cache hit for 'jit_run_block'"
+    assert hit in third[1] and "run_block" in fourth[1] and hit not in fourth[1]

@@ -1,158 +1,88 @@
-"""A user's loss is really minimised, whatever its shape, and its fields may be arrays."""
+"""Binary, overdispersed and multiplicative noise, the choice of noise, and a bad fit's warning."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
-import xarray as xr
-from scipy.optimize import minimize_scalar
+from scipy import stats
 
 import jsntd
-from experiments.likelihoods import LOSSES, Student, Successes, case, least_loss, total_loss
-from tests.cases import distance, entries_of
+from tests.cases import MID, distance, mid
 
-_PLAIN = {"sparsity": 0, "ridge": 0, "smooth": False}
-
-
-@pytest.mark.parametrize("name", LOSSES)
-def test_both_methods_reach_the_loss_of_l_bfgs_b(name):
-    """`ADMM` ends further above it on a quantile's kinks: by up to 9 nats in these draws."""
-    for seed in range(3):
-        own = case(name, seed)
-        least = least_loss(own, free_core=True)
-        for options in (_PLAIN, {"sparsity": 0, "method": jsntd.ADMM()}):
-            found = jsntd.fit(own.y, 2, noise=own.noise, seed=seed, **options)
-            allowed = 10 if name == "quantile" and "method" in options else 2
-            assert found.converged and total_loss(own, found.reconstruct()) < least + allowed
+MEAN = mid(density=0.6).truth + 0.01
+MEAN /= MEAN.mean()
+KINDS = {
+    "gaussian": (MEAN, lambda rng, x: x + rng.normal(0, 0.2, MID)),
+    "laplace": (MEAN, lambda rng, x: x + rng.laplace(0, 0.2, MID)),
+    "poisson": (4 * MEAN, lambda rng, x: rng.poisson(x)),
+    "bernoulli": (0.95 * MEAN / MEAN.max(), lambda rng, x: rng.random(MID) < x),
+    "negative_binomial": (20 * MEAN, lambda rng, x: rng.negative_binomial(2, 2 / (2 + x))),
+    "gamma": (MEAN, lambda rng, x: rng.gamma(5, x / 5)),
+}
 
 
-@pytest.mark.parametrize("name", ["saturated", "ordinal", "binomial"])
-def test_converged_means_a_small_gradient(name):
-    own = case(name, 0)
-    found = jsntd.fit(own.y, 2, noise=own.noise, **_PLAIN)
-    x = jnp.asarray(found.reconstruct())
-    slopes = jax.grad(lambda x: own.noise.loss(x, own.y).sum())(x)
-    design = np.einsum("abc,jb,kc->jka", found.core, *found.matrices[1:])
-    scores, spreads = (np.einsum("ijk,jka->ia", slopes**n, design**n) for n in (1, 2))
-    assert np.abs(scores / np.sqrt(spreads))[found.matrices[0] > 0].max() < 0.1  # standard errors
-
-
-@pytest.mark.parametrize("name", LOSSES)
-def test_the_prox_is_the_minimiser_on_either_side_of_the_reading(name):
-    own, rng = case(name, 0, (4, 3, 2)), np.random.default_rng(0)
-    v, step = rng.uniform(-0.5, 2.5, own.y.shape), 10 ** rng.uniform(-4, -2.5, own.y.shape)
-    found = np.asarray(own.noise.prox(jnp.asarray(v), jnp.asarray(own.y), jnp.asarray(step)))
-    bounds = {"binomial": (1e-9, 1 - 1e-9), "beta": (1e-9, 4)}.get(name, (-1, 4))
-    with jax.enable_x64():
-        loss = jax.jit(lambda x: own.noise.loss(x + 0 * v, jnp.asarray(own.y, float)))
-        for at in np.ndindex(own.y.shape):
-            best = minimize_scalar(
-                lambda x, at=at: step[at] * float(loss(x)[at]) + (x - v[at]) ** 2 / 2,
-                bounds=bounds,
-                options={"xatol": 1e-8},
-            )
-            assert found[at] == pytest.approx(best.x, abs=1e-4)
-
-
-def test_the_units_of_a_users_data_do_not_matter():
-    own = case("student", 0)
-    fits = [
-        jsntd.fit(own.y * u, 2, noise=Student(0.05 * u, 2)).reconstruct() / u for u in (1, 1e-12)
-    ]
-    assert distance(*fits) < 1e-3
+def drawn(kind):
+    rng, (truth, sample) = np.random.default_rng(4), KINDS[kind]
+    return np.where(rng.random(MID) < 0.7, sample(rng, truth), np.nan), truth
 
 
 @pytest.mark.parametrize(
-    ("loss", "message"),
+    ("noise", "law", "y"),
     [
-        (lambda self, x, y: -((x - y) ** 2), "falls without end"),
-        (lambda self, x, y: x - jnp.log(y - 1), r"for y=0\.\d+, is not finite at any mean"),
-        (lambda self, x, y: jnp.sum((x - y) ** 2), r"one number for each reading.*shape \(\)"),
-        (lambda self, x, y: np.abs(np.asarray(x) - y), "with jax.numpy"),
+        (jsntd.Bernoulli(), lambda x: stats.bernoulli(x), [0, 1, 1]),
+        (jsntd.NegativeBinomial(2.5), lambda x: stats.nbinom(2.5, 2.5 / (2.5 + x)), [0, 1, 7]),
+        (jsntd.Gamma(3.0), lambda x: stats.gamma(3.0, scale=x / 3), [0.01, 0.5, 4]),
     ],
 )
-def test_a_loss_that_cannot_be_fitted_is_refused_with_the_reason(loss, message):
-    noise = jsntd.register_noise(type("Odd", (), {"loss": loss}))()
-    with pytest.raises(ValueError, match=message):
-        jsntd.fit(case("student", 0).y, 2, noise=noise)
-
-
-def test_a_users_array_follows_its_entries_through_gaps_lists_batches_and_traces():
-    own = case("binomial", 0)
-    truth, gaps = (
-        np.einsum("ia,ja,ka->ijk", *own.factors),
-        np.random.default_rng(0).random(own.y.shape) < 0.2,
-    )
-    y, trials = np.where(gaps, np.nan, own.y), np.where(gaps, np.nan, own.noise.trials)
-    found = jsntd.fit(y, 2, noise=Successes(trials))
-    told = jsntd.fit(y / trials, 2, noise=jsntd.Gaussian(np.sqrt(truth * (1 - truth) / trials)))
-    assert distance(found.reconstruct(), truth) < 1.3 * distance(told.reconstruct(), truth)
-    traced = jax.jit(
-        lambda y, n: jsntd.tune_and_solve(jsntd.make_problem(y, 2, noise=Successes(n)))
-    )
-    others = (
-        jsntd.fit(entries_of(y), 2, noise=Successes(trials[~gaps])),
-        jsntd.fit_batch([0 * y, y], 2, noise=Successes(np.stack([2 * trials, trials])))[1],
-        traced(y, trials),
-    )
-    for other in others:
-        assert distance(other.reconstruct(), found.reconstruct()) < 0.015
-    rows = found.transform(y[:4], noise=Successes(trials[:4]))
-    assert distance(rows, found.matrices[0][:4]) < 0.05
-    with pytest.raises(ValueError, match="trials differs along mode 0"):
-        found.transform(y[:4])
-    with pytest.raises(ValueError, match=r"trials has shape \(5,\), which does not broadcast"):
-        jsntd.fit(y, 2, noise=Successes(np.ones(5)))
-
-
-def test_a_smooth_loss_of_a_user_has_the_derivative_of_finite_differences():
-    own = case("student", 0, (8, 7, 6))
-    noise, along = Student(0.2, 30), np.random.default_rng(0).normal(size=own.y.shape)
-    state = jsntd.init_state(jsntd.make_problem(own.y, 1, noise=noise))
-
-    @jax.jit
-    def estimate(y):
-        problem = jsntd.make_problem(y, 1, noise=noise, ridge=0, tol=1e-6, max_iter=100)
-        return jsntd.solve(problem, state).reconstruct()[0, 0, 0]
-
-    change = (estimate(own.y + 0.005 * along) - estimate(own.y - 0.005 * along)) / 0.01
-    assert np.sum(jax.grad(estimate)(own.y) * along) == pytest.approx(float(change), rel=0.03)
+def test_loss_prox_and_samples_follow_scipys_distributions(noise, law, y):
+    y, grid = np.float32(y), np.linspace(0.002, 0.998, 499, dtype=np.float32)[:, None]
+    surprise = -(law(grid).logpmf(y) if noise.discrete else law(grid).logpdf(y))
+    assert np.ptp(np.asarray(noise.loss(grid, y)) - surprise, 0).max() < 2e-3
+    wanted = grid[np.argmin(0.02 * surprise + (grid - 0.4) ** 2 / 2, 0), 0]
+    np.testing.assert_allclose(noise.prox(np.float32(0.4), y, 0.02), wanted, atol=3e-3)
+    samples = np.asarray(noise.sample(jax.random.key(0), np.full(40_000, 0.3, np.float32)))
+    np.testing.assert_allclose([samples.mean(), samples.var()], law(0.3).stats(), rtol=0.05)
+    assert noise.variance(0.3) == pytest.approx(law(0.3).var())
 
 
 @pytest.mark.parametrize(
-    ("kind", "power"), [(jsntd.Gaussian, -2), (jsntd.Laplace, -2), (jsntd.Gamma, 1)]
+    ("kind", "nearest", "parameter"),
+    [("bernoulli", "poisson", None), ("negative_binomial", "poisson", 2), ("gamma", "poisson", 5)],
 )
-def test_a_scale_for_each_reading_gives_the_likeliest_fit(kind, power, tmp_path):
-    rng = np.random.default_rng(0)
-    truth = np.einsum("ia,ja,ka->ijk", *case("student", 0).factors)
-    noise = kind((10 ** rng.uniform(1, 4, truth.shape)) ** (1 / power))
-    y = np.asarray(noise.sample(jax.random.key(0), jnp.asarray(truth)))
-    found = jsntd.fit(y, 2, noise=noise)
-    assert noise.loss(found.reconstruct(), y).sum() < noise.loss(truth, y).sum()
-    assert not found.summary(y).bad_slices
-    found.save(tmp_path / "model.npz")
-    np.testing.assert_array_equal(jsntd.load(tmp_path / "model.npz").noise.given, noise.given)
+def test_each_is_the_most_accurate_on_its_own_data(kind, nearest, parameter, tmp_path):
+    y, truth = drawn(kind)
+    own, other = (jsntd.fit(y, 4, noise=name) for name in (kind, nearest))
+    assert distance(own.reconstruct(), truth) < 1.02 * distance(other.reconstruct(), truth)
+    assert own.noise.given == (parameter and pytest.approx(parameter, rel=0.12))
+    own.save(tmp_path / "model.npz")
+    assert jsntd.load(tmp_path / "model.npz").noise == own.noise
 
 
-def test_uncertainties_go_by_their_labels_and_may_be_absent_in_the_gaps():
+@pytest.mark.parametrize("kind", KINDS)
+def test_auto_names_the_true_likelihood(kind):
+    y, truth = drawn(kind)
+    chosen, named = (jsntd.fit(y, 4, noise=name) for name in ("auto", kind))
+    assert type(chosen.noise) is type(named.noise) and type(named.noise).__name__ in repr(chosen)
+    assert distance(chosen.reconstruct(), truth) < 1.1 * distance(named.reconstruct(), truth)
+
+
+@pytest.mark.parametrize(
+    ("kind", "value"),
+    [("bernoulli", 2), ("negative_binomial", 0.5), ("negative_binomial", -1), ("gamma", 0)],
+)
+def test_the_first_impossible_value_is_named(kind, value):
+    y = np.ones((4, 3, 2))
+    y[0, 0, 0], y[1, 2, 0], y[3, 0, 0] = np.nan, value, value
+    with pytest.raises(ValueError, match=rf"holds {value} at index \(1, 2, 0\)"):
+        jsntd.fit(y, 1, noise=kind)
+
+
+def test_overdispersed_counts_named_as_poisson_are_no_worse_than_a_rank_one_fit():
     rng = np.random.default_rng(0)
-    x, sigma = rng.random((30, 2)) @ rng.random((2, 8)), 10 ** rng.uniform(-3, -1, (30, 8))
-    y = pd.DataFrame(rng.normal(x, sigma), columns=list("abcdefgh"))
-    y.iloc[0, 0] = sigma[0, 0] = np.nan
-    plain, stated = (
-        jsntd.cp(y, 2, noise=jsntd.Gaussian(sigma)),
-        pd.DataFrame(sigma, columns=y.columns),
-    )
-    for data, own in (
-        (y, stated.iloc[::-1, ::-1]),
-        (xr.DataArray(y), xr.DataArray(stated.iloc[::-1]).T),
-    ):
-        found = jsntd.cp(data, 2, noise=jsntd.Gaussian(own))
-        np.testing.assert_allclose(found.reconstruct(), plain.reconstruct(), rtol=1e-4)
-    assert plain.stability(y).min() > 0.9
-    done = jsntd.complete(y, 2, noise=jsntd.Gaussian(stated.iloc[:, ::-1]))
-    assert done.values.iloc[0, 0] == pytest.approx(x[0, 0], abs=0.05)
-    sigma[1, 1] = 0
-    with pytest.raises(ValueError, match="sigma must be positive and finite, not 0"):
-        jsntd.cp(y, 2, noise=jsntd.Gaussian(sigma))
+    y = rng.poisson(rng.gamma(0.15, 5 * MEAN / 0.15))
+    errors = [distance(jsntd.fit(y, r, noise="poisson").reconstruct(), 5 * MEAN) for r in (4, 1)]
+    assert errors[0] < 1.05 * errors[1]
+
+
+def test_a_fit_that_is_worse_than_main_effects_says_so_and_why():
+    with pytest.warns(UserWarning, match="worse than main effects.*signal seems negative"):
+        jsntd.fit(drawn("gaussian")[0] - 3, 3)

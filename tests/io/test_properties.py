@@ -96,7 +96,7 @@ def test_a_table_in_any_dialect(tmp_path, tensor, data):
     path = tmp_path / "table"
     path.write_bytes(choose(bytes, gzip.compress, bz2.compress, lzma.compress)(contents))
     options = {"modes": tensor.dims[:-1], "across": tensor.dims[-1]} if wide else {}
-    assert_same(read(path, decimal=point, **options), tensor)
+    assert_same(read(path, decimal=point, missing="nan", **options), tensor)
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".mat", ".nc"])
@@ -106,7 +106,7 @@ def test_a_table_in_any_dialect(tmp_path, tensor, data):
 @example(Labelled(np.ones((1, 1)), ('0"', "#"), {'0"': np.arange(1), "#": np.arange(1)}))
 def test_what_jsntd_writes_reads_back(tmp_path, suffix, tensor):
     export(tensor, tmp_path / f"t{suffix}")
-    found = read(tmp_path / f"t{suffix}")
+    found = read(tmp_path / f"t{suffix}", missing="nan")  # any number may be drawn, -9999 too
     assert_same(found, tensor)
     for name, labels in tensor.coords.items():
         assert found.coords[name].dtype.kind == labels.dtype.kind

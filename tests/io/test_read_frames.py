@@ -176,7 +176,7 @@ def test_parquet_that_would_not_fit_is_refused(tmp_path, monkeypatch):
     ("module", "name", "extra"),
     [
         ("xarray", "x.nc", "netcdf"),
-        ("h5netcdf", "x.nc", "netcdf"),
+        ("netCDF4", "x.nc", "netcdf"),
         ("pyarrow.parquet", "x.pq", "parquet"),
     ],
 )

@@ -74,9 +74,10 @@ def test_what_is_left_out_is_named(load):
     assert found.left_out == {"No": "counts the rows", "site": "text", "end": "a second clock"}
 
 
-def test_a_code_for_no_reading_is_pointed_out(load):
-    with pytest.warns(UserWarning, match="1 of the values are -9999.*--missing -9999"):
-        assert load(table().replace(",,", ",-9999,")).data[1, 0] == -9999
+def test_a_code_for_no_reading_is_a_gap_and_is_pointed_out(load):
+    with pytest.warns(UserWarning, match="1 of the values are -9999.*taken for gaps"):
+        assert_array_equal(load(table().replace(",,", ",-9999,")), LEVELS)
+    assert load(table().replace(",,", ",-9999,"), missing="nan").data[1, 0] == -9999
     assert_array_equal(load(table().replace(",,", ",-9999,"), missing=-9999), LEVELS)
 
 

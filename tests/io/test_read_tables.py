@@ -211,7 +211,7 @@ def test_a_coordinate_list_with_its_sizes(load):
         ("alice,3,5\nbob,4,6\n", {}, "--no-header"),
         (",i,j,count\n0,1,1,5\n3,1,2,6\n", {}, "--across"),
         ("a,b,value\nx,p,1,5\ny,q,2,5\n", {"modes": "a,b"}, "line 2 has 4 fields"),
-        (b"a,b,n\n\xe9,p,1\n" + "é,ü,2\n".encode(), {}, "line 2 is not UTF-8"),
+        (b"a,b,n\n\xe9,p,1\n" + "é,ü,2\n".encode(), {}, "if it is text give.*--encoding"),
         (LONG, {"order": "F"}, "does not apply"),
         (zipped(a=LONG, b=LONG), {}, "holds a, b"),
         (gzip.compress(zipped(a=LONG), mtime=0), {}, "inside an archive"),

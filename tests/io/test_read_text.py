@@ -209,7 +209,7 @@ def test_storage_follows_size_and_fullness(load):
         (TABLE.replace(",7", ",<0.1"), OPTIONS, "line 5 has '<0.1'.*--missing"),
         (dated("13/01/2024", "02/13/2024"), OPTIONS, "not a date in the same order"),
         (dated("45296", "45335").replace(" 08:15", ".3"), OPTIONS, "bare number"),
-        (TABLE.encode() + b"\xe9,2024-01-05,1", OPTIONS, "line 6 is not UTF-8"),
+        (TABLE.encode() + b"\xe9,2024-01-05,1", OPTIONS | {"encoding": "utf-8"}, "it is not utf-8"),
         ("0,1,2\n1,1,5\n", {}, "numbered header"),
         ("a,b,n,m\nx,y,1,2\n", {}, "--modes.*--value"),
         ("x,p,1\ny,q,2\n", {}, "add a header row"),

@@ -18,6 +18,8 @@ def opened(
         as_given: whether a frame must stay a matrix with its rows in their order.
         like: the tensor to whose labels those of a frame are matched, in every mode but `mode`.
     """
+    if isinstance(data, Container):
+        return data
     pandas, xarray = sys.modules.get("pandas"), sys.modules.get("xarray")
     if pandas and isinstance(data, (pandas.DataFrame, pandas.Series)):
         return FrameContainer(data, as_given, like, mode)

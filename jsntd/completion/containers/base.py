@@ -6,16 +6,38 @@ from typing import Any
 
 import numpy as np
 
+from jsntd.data.clocks import as_times
 from jsntd.data.inputs import Data, as_labelled
 from jsntd.data.labelled import Labelled, wrap
 from jsntd.extras import require
 
+_OF_PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 DRAW = "draw"  # the name of the mode along which draws are stacked
 
 
 def hollow(source: Labelled) -> Labelled:
     """The same shape and labels, with no data behind them."""
     return replace(source, data=np.broadcast_to(np.float32(0), source.shape))
+
+
+def unpacked(array: Any) -> Any:
+    """An xarray object that is not packed on saving, as its fills may pass the packed range."""
+    if "scale_factor" in array.encoding or np.dtype(array.encoding.get("dtype", float)).kind != "f":
+        array.encoding = {k: own for k, own in array.encoding.items() if k not in _OF_PACKING}
+        array.attrs = {k: own for k, own in array.attrs.items() if not k.startswith("valid_")}
+    return array
+
+
+def with_calendar(source: Labelled, array: Any) -> Labelled:
+    """With dates, and the times of CF's other calendars, as NumPy's and not as text."""
+    others = {
+        k: as_times(own)
+        for k, own in array.indexes.items()
+        if own.dtype == object and k in source.coords
+    }
+    return replace(
+        source, coords={**source.coords, **{k: a for k, a in others.items() if a is not None}}
+    )
 
 
 def unique_names(names: Sequence[object]) -> list[str]:
@@ -40,7 +62,9 @@ class Container:
     def __init__(self, data: Data) -> None:
         self.source = as_labelled(data)
         own = self.source.from_xarray and data is not self.source
-        self._array = data.copy(data=hollow(self.source).data) if own else None
+        self._array = unpacked(data.copy(data=hollow(self.source).data)) if own else None
+        if own:
+            self.source = with_calendar(self.source, data)
 
     def placed(self, extra: Any, name: str) -> Any:
         """The argument `name`, a mask, weights or `where`, as it applies to the tensor."""

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jsntd.completion.containers.base import DRAW, Container
+from jsntd.completion.containers.base import DRAW, Container, unpacked, with_calendar
 from jsntd.data.datasets import chosen_variables
 from jsntd.data.labelled import Labelled, from_xarray
 from jsntd.extras import require
@@ -34,7 +34,9 @@ class DatasetContainer(Container):
         if len(self._names) > 1:
             self.variables = len(dims)
             dims, coords = (*dims, _MODE), {**coords, _MODE: np.array([*map(str, self._names)])}
-        self.source = Labelled(self._tensor(self._dataset), dims, coords)
+        self.source = with_calendar(
+            Labelled(self._tensor(self._dataset), dims, coords), self._first
+        )
         rest = (name for name in dataset.data_vars if name not in self._names)
         if left := [n for n in rest if dataset[n].dtype.kind == "f" and dataset[n].isnull().any()]:
             warn(
@@ -63,7 +65,9 @@ class DatasetContainer(Container):
             part = own.transpose(*self._first.dims).copy(data=parts[..., at]).transpose(*own.dims)
             # Marks take neither the units nor the packing of the readings.
             marks = own.dims, part.data
-            found[name] = marks if gaps is None else own.copy(data=part.data.astype(own.dtype))
+            found[name] = (
+                marks if gaps is None else unpacked(own.copy(data=part.data.astype(own.dtype)))
+            )
         return found
 
     def stacked(self, tensors: np.ndarray, gaps: np.ndarray) -> "xr.Dataset":

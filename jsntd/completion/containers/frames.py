@@ -1,14 +1,18 @@
 """A `DataFrame` or a `Series`: its rows by their labels, and its columns of numbers."""
 
 import math
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jsntd.completion.containers.base import Container, unique_names
-from jsntd.data.keys import combined, find_keys
+from jsntd.data.clocks import as_times
+from jsntd.data.codes import is_code
+from jsntd.data.keys import combined, find_keys, follow, may_label
 from jsntd.data.labelled import Labelled, plain
 from jsntd.extras import require
+from jsntd.fitting.warning import warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,57 +31,94 @@ class _Mode(NamedTuple):
 
 def _holds_numbers(column: "pd.Series") -> bool:
     inferred = require("pandas", "io").api.types.infer_dtype
-    return column.dtype.kind in "biuf" or (column.dtype == object and inferred(column) in _NUMBERS)
+    return column.dtype.kind in "biuf" or (
+        column.dtype.kind == "O" and inferred(column) in _NUMBERS
+    )
 
 
-def _is_clock(cells: "pd.Index | pd.Series") -> bool:
-    return cells.dtype.kind in "Mm" or isinstance(cells.dtype, require("pandas", "io").PeriodDtype)
+def _is_clock(cells: "pd.Index | np.ndarray") -> bool:
+    return cells.dtype.kind in "Mm"
 
 
-def _labels(cells: "pd.Index") -> np.ndarray:
-    """Times with a zone are taken in UTC, where no hour repeats."""
-    if isinstance(cells, require("pandas", "io").PeriodIndex):
-        cells = cells.to_timestamp()
-    if getattr(cells, "tz", None):
-        cells = cells.tz_convert(None)
-    return plain(cells.to_numpy())
+def _timed(cells: "pd.Index") -> "pd.Index":
+    """The cells as NumPy's times, if they are times of any kind."""
+    times = as_times(cells)
+    return cells if times is None else require("pandas", "io").Index(times, name=cells.name)
 
 
 def _folded(name: str, cells: "pd.Index") -> _Mode:
     """A mode with an index for each distinct label; times and numbers are sorted."""
     index, labels = cells.factorize(_is_clock(cells) or cells.dtype.kind in "iuf", False)
-    return _Mode(name, _labels(labels), index)
+    return _Mode(name, plain(labels), index)
 
 
-def _row_labels(frame: "pd.DataFrame") -> list["pd.Index"]:
-    """The levels of the index or, if it has no times, a column of times and what else they need."""
+def _roles(frame: "pd.DataFrame") -> tuple[list["pd.Index"], list[int]]:
+    """The labels of the rows, with time first, and the other columns of numbers.
+
+    The labels are the levels of the index or, if it has no times, a column of times; and whatever
+    else tells rows of one time apart.
+    """
     pandas, index = require("pandas", "io"), frame.index
-    levels = [index.get_level_values(at) for at in range(index.nlevels)]
-    columns = [pandas.Index(own) for _, own in frame.items() if not _holds_numbers(own)]
+    levels = [_timed(index.get_level_values(at)) for at in range(index.nlevels)]
+    cells = (
+        own.astype(own.dtype.subtype) if isinstance(own.dtype, pandas.SparseDtype) else own
+        for _, own in frame.items()
+    )
+    columns = [_timed(pandas.Index(own)) for own in cells]
+    numbers = [at for at, own in enumerate(columns) if _holds_numbers(own)]
     clocks = [own for own in columns if _is_clock(own) and not own.hasnans]
     if len(levels) == 1 and not _is_clock(levels[0]) and clocks:
         levels = clocks[:1]
     if len(levels) == 1 and _is_clock(levels[0]) and not levels[0].is_unique:
         codes = {at: own.astype(str).factorize(False, False)[0] for at, own in enumerate(columns)}
-        levels += [columns[at] for at in find_keys(levels[0].factorize(False, False)[0], codes)]
-    return sorted(levels, key=lambda level: not _is_clock(level))
+        codes = {
+            at: own
+            for at, own in codes.items()
+            if at not in numbers or (may_label(own) and not columns[at].hasnans)
+        }
+        keys = find_keys(levels[0].factorize(False, False)[0], codes)
+        settled = follow([codes[at] for at in keys], codes)
+        levels, numbers = (
+            levels + [columns[at] for at in keys],
+            [k for k in numbers if k not in settled],
+        )
+    return sorted(levels, key=lambda level: not _is_clock(level)), numbers
 
 
-def _row_modes(frame: "pd.DataFrame", as_given: bool) -> list[_Mode]:
+def _readings(frame: "pd.DataFrame", numbers: list[int], like: Labelled | None) -> list[int]:
+    """Those columns of `numbers` that hold no codes; for later rows, by the first data's choice."""
+    if like is not None:
+        return [at for at in numbers if str(frame.columns[at]) not in like.left_out]
+    values = {at: frame.iloc[:, at].to_numpy(float, na_value=np.nan) for at in numbers}
+    codes = [
+        at
+        for at in numbers
+        if isinstance(title := frame.columns[at], str) and is_code(title, values[at])
+    ]
+    codes = codes if len(codes) < len(numbers) else []
+    if left := [frame.columns[at] for at in codes if np.isnan(values[at]).any()]:
+        warn(
+            f"the gaps of {', '.join(left)} are left, as those numbers seem to be codes; if they "
+            "are readings, fill the frame's to_numpy()"
+        )
+    return [at for at in numbers if at not in codes]
+
+
+def _row_modes(levels: list["pd.Index"], as_given: bool) -> list[_Mode]:
     """A mode for each level, with time first; or the rows as one mode, in the order of time."""
-    levels, rows = _row_labels(frame), np.arange(len(frame))
+    rows = np.arange(len(levels[0]))
     names = unique_names(["row" if own.name is None else own.name for own in levels])
     if len(levels) > 1 and not as_given:
         modes = list(map(_folded, names, levels))
-        distinct = combined([mode.places for mode in modes]).max() + 1 == len(frame)
-        if distinct and math.prod(len(mode.labels) for mode in modes) <= _SPARSEST * len(frame):
+        distinct = combined([mode.places for mode in modes]).max() + 1 == len(rows)
+        if distinct and math.prod(len(mode.labels) for mode in modes) <= _SPARSEST * len(rows):
             return modes
     first = levels[0]
     in_order = first.is_monotonic_increasing or first.is_monotonic_decreasing
     if len(levels) > 1 or (as_given and _is_clock(first) and not in_order):
         return [_Mode("row", rows, rows)]
-    order = rows if in_order or not _is_clock(first) else np.argsort(_labels(first), kind="stable")
-    return [_Mode(names[0], _labels(first)[order], np.argsort(order))]
+    order = rows if in_order or not _is_clock(first) else np.argsort(plain(first), kind="stable")
+    return [_Mode(names[0], plain(first)[order], np.argsort(order))]
 
 
 def _matched(mode: _Mode, name: str, labels: np.ndarray) -> _Mode:
@@ -93,6 +134,13 @@ def _matched(mode: _Mode, name: str, labels: np.ndarray) -> _Mode:
 
 def _in_dtype(column: "pd.Series", rows: np.ndarray, fills: np.ndarray) -> "pd.Series":
     """A copy with `fills` in those rows, rounded if it can hold only whole numbers."""
+    pandas = require("pandas", "io")
+    if isinstance(kind := column.dtype, pandas.SparseDtype):
+        return _in_dtype(column.sparse.to_dense(), rows, fills).astype(kind)
+    if (scale := getattr(getattr(kind, "pyarrow_dtype", None), "scale", None)) is not None:
+        return _in_dtype(
+            column.astype(object), rows, np.array([Decimal(f"{x:.{scale}f}") for x in fills])
+        ).astype(kind)
     dtype = np.dtype(getattr(column.dtype, "numpy_dtype", fills.dtype))
     dtype = column.dtype if isinstance(column.dtype, np.dtype) else dtype
     if dtype.kind in "biu":
@@ -104,24 +152,32 @@ def _in_dtype(column: "pd.Series", rows: np.ndarray, fills: np.ndarray) -> "pd.S
 
 
 class FrameContainer(Container):
-    """Columns that hold no numbers are carried along."""
+    """Columns that hold no readings are carried along, unless the `whole` frame is known to."""
 
     def __init__(
-        self, data: "pd.DataFrame | pd.Series", as_given: bool, like: Labelled | None, mode: int
+        self,
+        data: "pd.DataFrame | pd.Series",
+        as_given: bool,
+        like: Labelled | None,
+        mode: int,
+        whole: bool = False,
     ) -> None:
         self._data, frame = data.copy(), data.to_frame() if data.ndim == 1 else data
-        self._columns = [at for at, (_, own) in enumerate(frame.items()) if _holds_numbers(own)]
+        levels, numeric = _roles(frame) if len(frame) else ([], [])
+        self._columns = list(range(frame.shape[1])) if whole else _readings(frame, numeric, like)
         if not self._columns or not len(frame):
             raise ValueError(
                 f"the {type(data).__name__} holds no numbers; convert its columns of readings "
                 "with pandas.to_numeric"
             )
         flat = like is not None and len(like.shape) == data.ndim
-        modes, titles = _row_modes(frame, False), frame.columns[self._columns]
+        modes, titles = _row_modes(levels, False), frame.columns[self._columns]
         if as_given or (flat and len(modes) > 1):
-            modes = _row_modes(frame, True)
+            modes = _row_modes(levels, True)
         if data.ndim == 2:
-            labels = np.array(unique_names(titles)) if titles.has_duplicates else _labels(titles)
+            labels = (
+                np.array(unique_names(titles)) if titles.has_duplicates else plain(_timed(titles))
+            )
             modes.append(_Mode(str(titles.name or "column"), labels, np.arange(len(titles))))
             is_table = _is_clock(modes[0].labels) or len(frame) >= len(titles)
             if labels.dtype.kind == "U" and len(titles) > 1 and is_table:
@@ -136,11 +192,14 @@ class FrameContainer(Container):
         self._index = (*down, *([modes[-1].places[None]] if data.ndim == 2 else []))
         self._shape = tuple(len(own.labels) for own in modes)
         numbers = frame.iloc[:, self._columns]
-        single = all(own.kind == "f" and own.itemsize <= 4 for own in numbers.dtypes)
+        single = all(
+            own.kind == "f" and getattr(own, "subtype", own).itemsize <= 4 for own in numbers.dtypes
+        )
         values = numbers.to_numpy(np.float32 if single else float, na_value=np.nan)
         dims = tuple(unique_names([own.name for own in modes]))
         coords = {name: own.labels for name, own in zip(dims, modes)}
-        self.source = Labelled(self._scattered(values, np.nan), dims, coords)
+        codes = {str(frame.columns[at]): "a code" for at in numeric if at not in self._columns}
+        self.source = Labelled(self._scattered(values, np.nan), dims, coords, left_out=codes)
 
     def _scattered(self, cells: np.ndarray, elsewhere: float) -> np.ndarray:
         tensor = np.full(self._shape, elsewhere, cells.dtype)

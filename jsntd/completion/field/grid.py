@@ -19,6 +19,7 @@ from jsntd.completion.protocol import Setting, View
 from jsntd.pytrees import pytree, static
 from jsntd.tensor import along, divide
 
+_TURNS = 6  # readings for each phase; with fewer, the phases that lack a mean would tear the rest
 _BESIDE_CYCLE = 0.2  # the share of the variance that a strong cycle leaves
 _GROWTH, _FREE = 1.5, 200_000  # a grid may have so many times the entries, or so many
 _MOST_BANDED = 128  # columns; the bands' bases take columns / BAND times the data's memory
@@ -143,8 +144,11 @@ def _cycle(grid: Grid, values: Array, seen: Array) -> Array:
     both = jnp.stack([own, seen])
     sums, counts = jnp.zeros_like(both).at[:, grid.phases].add(both)
     cycle = divide(sums, counts)
-    left = divide(jnp.sum(own**2) - jnp.sum(sums * cycle), seen.sum() - jnp.sum(counts > 0))
-    strong = (left < _BESIDE_CYCLE * jnp.sum(own**2) / seen.sum()) & (counts > 1)
+    total, used, squares = seen.sum(), jnp.sum(counts > 0), jnp.sum(own**2)
+    left = (squares - jnp.sum(sums * cycle)) * total
+    strong = (
+        (left < _BESIDE_CYCLE * squares * (total - used)) & (total > _TURNS * used) & (counts > 1)
+    )
     return jnp.moveaxis(jnp.where(strong, cycle, 0)[grid.phases], 0, grid.time)
 
 

@@ -2,14 +2,23 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jsntd.completion.field import kriging, model, spectrum
-from jsntd.completion.field.grid import Grid, Scaling, make_grid, off_grid, onto_grid
-from jsntd.completion.protocol import Fill, Held, Setting, View
+from jsntd.completion.field.grid import Scaling, make_grid, off_grid, onto_grid
+from jsntd.completion.fillers.held import (
+    FINAL,
+    JUDGING,
+    LEARNING,
+    HeldField,
+    Learned,
+    stopping_rule,
+)
+from jsntd.completion.protocol import Fill, Filler, Held, Setting, View
 from jsntd.fitting.warning import ConvergenceWarning, warn
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 5, 16  # in a fold
@@ -18,45 +27,11 @@ _GAIN = 0.01  # of the held-out error, which two more rounds must bring
 _THIN = 2.5  # readings for each entry of a mode's covariance, below which it may keep cosines
 
 
-class _Tolerance(NamedTuple):
-    """A last step's energy for each reading, its move over the posterior error, and most steps."""
-
-    energy: float
-    move: float
-    steps: int
-
-
-_LEARNING = _Tolerance(1e-3, 1e-3, 60)  # each round goes on from the last, so it can stop early
-JUDGING, _FINAL = _Tolerance(1e-4, 3e-4, 2000), _Tolerance(1e-5, 1e-4, 2000)
-
-
 class Posterior(NamedTuple):
     """The field's parameters."""
 
     model: model.Model
     scaling: Scaling
-
-
-class Learned(NamedTuple):
-    """What the field has learned, from which it can be drawn or applied to other slices.
-
-    Attributes:
-        order: the data's modes in the model's order.
-        error: the probe's squared error.
-    """
-
-    model: model.Model
-    scaling: Scaling
-    order: tuple[int, ...]
-    error: float
-
-
-def stopping_rule(
-    setting: Setting, grid: Grid, tolerance: _Tolerance, error: float
-) -> kriging.Rule:
-    unknowns = min(setting.count, max(math.prod(grid.shape) - setting.count, setting.count // 10))
-    limits = np.float32(tolerance.energy * unknowns), np.float32(tolerance.move * error)
-    return kriging.Rule(*limits, np.int32(tolerance.steps))  # type: ignore[arg-type]
 
 
 class _Progress(NamedTuple):
@@ -68,7 +43,7 @@ class _Progress(NamedTuple):
     miss: float = np.inf
 
 
-class Field:
+class Field(Filler):
     """A field in which a mode with few readings for its length keeps cosines.
 
     Attributes:
@@ -78,8 +53,12 @@ class Field:
         thin: the modes that keep cosines, though they have more fibres than slices.
     """
 
-    def __init__(self, setting: Setting, holes: bool, phases: np.ndarray) -> None:
-        self.setting, self.grid = setting, make_grid(setting, phases)
+    median = True
+    learned: Learned
+
+    def __init__(self, setting: Setting, holes: bool, period: int) -> None:
+        self.setting, self.period = setting, period
+        self.grid = make_grid(setting, setting.phases(period))
         shape = self.grid.shape
         modes = [k for k, n in enumerate(shape) if 1 < n <= model.LONGEST_MATRIX]
         modes = [] if self.grid.banded else modes
@@ -108,7 +87,7 @@ class Field:
         run, transform = devices.run, field.transform()
         system, probe = run(spectrum.assemble, transform, field.spectrum, evidence, self.signs)
         rule, both = (
-            stopping_rule(self.setting, self.grid, _LEARNING, last.error),
+            stopping_rule(self.setting, self.grid, LEARNING, last.error),
             (evidence, probe.evidence),
         )
         if not last.rounds:
@@ -164,7 +143,7 @@ class Field:
                 last = self._round(evidence, last, modes, "local term")
         else:
             last = self._learned(evidence, last, modes, _FEWEST_ROUNDS - (last.rounds > 0))
-        field, tolerance = last.posterior.model, _FINAL if final else JUDGING
+        field, tolerance = last.posterior.model, FINAL if final else JUDGING
         system = run(spectrum.assemble, field.transform(), field.spectrum, evidence, self.signs)[0]
         rule = stopping_rule(self.setting, self.grid, tolerance, last.error)
         self.solutions[0], steps = run(kriging.solve, system, evidence, self.solutions[0], rule)
@@ -177,7 +156,9 @@ class Field:
         values, residuals = run(
             off_grid, self.grid, scaling, cycle, system, evidence, self.solutions[0]
         )
-        return Fill(values, Learned(*last.posterior, self.grid.order, last.error)), residuals, last
+        learned = Learned(*last.posterior, self.grid.order, last.error)
+        self.learned = learned if modes == self.rich else self.learned
+        return Fill(values, partial(HeldField.later, learned, self.period)), residuals, last
 
     def __call__(self, view: View, held: Held | None) -> Fill:
         # Each fold starts afresh: a spectrum that has seen the held-out readings flatters itself.
@@ -187,11 +168,13 @@ class Field:
 
 
 @dataclass
-class FreeField:
+class FreeField(Filler):
     """Starts from what a `Field` has learned, and learns the bases of its thin modes too."""
 
     field: Field
     progress: _Progress | None = None
+
+    median = True
 
     def __call__(self, view: View, held: Held | None) -> Fill:
         field = self.field

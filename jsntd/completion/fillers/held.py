@@ -1,22 +1,55 @@
 """The fillers with what they have learned held, for other slices along one mode."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 from jax import Array
 
-from jsntd.completion.field import kriging, spectrum
+from jsntd.completion.field import kriging, model, spectrum
 from jsntd.completion.field.cosines import cosine_matrix
 from jsntd.completion.field.errors import FieldErrors
-from jsntd.completion.field.grid import Scaling, make_grid, off_grid, onto_grid
-from jsntd.completion.fillers.field import JUDGING, Learned, stopping_rule
+from jsntd.completion.field.grid import Grid, Scaling, make_grid, off_grid, onto_grid
 from jsntd.completion.gaussian import conditional
-from jsntd.completion.protocol import Fill, Filler, Held, Setting, View
+from jsntd.completion.protocol import Fill, Filler, Held, Setting, Start, View
 from jsntd.cores import multiply_out
 from jsntd.fitting.result import Result
 
 _PRIOR = 5.0  # readings' worth of belief that a new slice has the usual noise
 _REACH = 8  # a level is a mean over the length over this to each side; half as far adds 1% of error
+
+
+class Tolerance(NamedTuple):
+    """A last step's energy for each reading, its move over the posterior error, and most steps."""
+
+    energy: float
+    move: float
+    steps: int
+
+
+LEARNING = Tolerance(1e-3, 1e-3, 60)  # each round goes on from the last, so it can stop early
+JUDGING, FINAL = Tolerance(1e-4, 3e-4, 2000), Tolerance(1e-5, 1e-4, 2000)
+
+
+class Learned(NamedTuple):
+    """What the field has learned, from which it can be drawn or applied to other slices.
+
+    Attributes:
+        order: the data's modes in the model's order.
+        error: the probe's squared error.
+    """
+
+    model: model.Model
+    scaling: Scaling
+    order: tuple[int, ...]
+    error: float
+
+
+def stopping_rule(setting: Setting, grid: Grid, tolerance: Tolerance, error: float) -> kriging.Rule:
+    unknowns = min(setting.count, max(math.prod(grid.shape) - setting.count, setting.count // 10))
+    limits = np.float32(tolerance.energy * unknowns), np.float32(tolerance.move * error)
+    return kriging.Rule(*limits, np.int32(tolerance.steps))  # type: ignore[arg-type]
 
 
 def is_stationary(learned: Learned, mode: int) -> bool:
@@ -36,20 +69,30 @@ def _drift(shape: tuple[int, ...], axis: int) -> np.ndarray:
     return variances.reshape(length, *[1] * (len(shape) - 1 - axis))
 
 
-class HeldField:
+class HeldField(Filler):
     """The field on a grid of the learned shape, made stationary along `mode` if that is given."""
 
-    work = 0
+    median, work = True, 0
 
     def __init__(
-        self, setting: Setting, learned: Learned, phases: np.ndarray, mode: int | None = None
+        self, setting: Setting, learned: Learned, period: int, mode: int | None = None
     ) -> None:
         self.setting, self.learned, self.mode = setting, learned, mode
         steps = learned.model.spectrum.terms[learned.order.index(setting.axes.time)]
-        self.grid = make_grid(setting, phases, len(steps))
+        self.grid = make_grid(setting, setting.phases(period), len(steps))
         self.rule = stopping_rule(setting, self.grid, JUDGING, learned.error)
         self.residuals: Array | None = None
         self.solutions: list[Array] = []
+        self.unchanged = mode is None or is_stationary(learned, mode)
+
+    @classmethod
+    def later(cls, learned: Learned, period: int, setting: Setting, start: Start) -> Self:
+        if learned.model.bands is not None and learned.order[0] == start.mode:
+            raise ValueError(
+                f"new columns along mode {start.mode} need a new fit; call complete on all columns "
+                f"together, or for later rows give mode={1 - start.mode}"
+            )
+        return cls(setting, learned, period, start.mode)
 
     def _system(self, evidence: kriging.Evidence) -> kriging.System:
         devices, field = self.setting.devices, self.learned.model
@@ -101,7 +144,7 @@ class HeldField:
         values, self.residuals = run(
             off_grid, self.grid, scaling, cycle, system, evidence, solution
         )
-        return Fill(values, self.learned)
+        return Fill(values)
 
 
 def _slices(tensor: Array | np.ndarray, mode: int) -> np.ndarray:
@@ -114,12 +157,18 @@ def _tensor(slices: np.ndarray, mode: int, shape: tuple[int, ...]) -> np.ndarray
 
 
 @dataclass(frozen=True)
-class HeldRegression:
+class HeldRegression(Filler):
     """Across the slices of the mode `columns`, with their learned mean and precision."""
 
     columns: int
     mean: np.ndarray
     precision: np.ndarray
+
+    @classmethod
+    def later(cls, columns: int, precision: np.ndarray, _: Setting, start: Start) -> Filler | None:
+        values, seen = (_slices(own, columns) for own in start.view[:2])
+        own = cls(columns, values.sum(1) / seen.sum(1).clip(1), precision)
+        return None if columns == start.mode else _levelled(own, start)
 
     def __call__(self, view: View, held: Held | None) -> Fill:
         values, seen, wanted = (_slices(own, self.columns).T for own in view[:3])
@@ -129,11 +178,15 @@ class HeldRegression:
         return Fill(_tensor(found.T, self.columns, view.values.shape).astype(np.float32))  # type: ignore[arg-type]
 
 
-class HeldTucker:
+class HeldTucker(Filler):
     """Each slice's row is its posterior mean, with the spread of the model's rows as its prior."""
 
+    @classmethod
+    def later(cls, model: Result, setting: Setting, start: Start) -> Filler:
+        (own := cls(start.setting, model, start.mode, start.view)).setting = setting
+        return _levelled(own, start)
+
     def __init__(self, setting: Setting, model: Result, mode: int, first: View) -> None:
-        """`first` is the view from which the model was learned, in the same `setting`."""
         factors = [matrix.astype(float) for matrix in model.matrices]
         rows, factors[mode] = factors[mode], np.eye(factors[mode].shape[1])
         design = _slices(multiply_out(model.core.astype(float), factors), mode)  # type: ignore[arg-type]
@@ -177,7 +230,7 @@ def _moving_sum(terms: np.ndarray, mode: int, reach: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Levelled:
+class Levelled(Filler):
     """A filler that relates the series to one another, with each moved back to its `usual` level.
 
     The level along `mode` is a moving mean: first of the readings, then with their fills.
@@ -196,3 +249,7 @@ class Levelled:
             found = self.filler(view._replace(values=seen * (values - shift)), held).values + shift
             filled, known = np.where(seen, values, found), seen | np.asarray(view.wanted)
         return Fill(found)
+
+
+def _levelled(filler: Filler, start: Start) -> Filler:
+    return filler if start.usual is None else Levelled(filler, start.mode, start.usual)

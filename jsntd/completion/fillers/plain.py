@@ -1,6 +1,8 @@
 """The plain methods: straight lines, a seasonal mean, and regression on the other columns."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +11,9 @@ from jax import Array
 
 from jsntd.completion.axes import Axes
 from jsntd.completion.devices import by_rows
+from jsntd.completion.fillers.held import HeldRegression
 from jsntd.completion.neighbours import nearest_seen
-from jsntd.completion.protocol import Fill, Held, Setting, View
+from jsntd.completion.protocol import Fill, Filler, Held, Setting, Start, View
 from jsntd.tensor import along, divide, einsum
 
 _CYCLES = 3  # the fewest that a period must repeat
@@ -127,17 +130,22 @@ def regression(axes: Axes, view: View) -> tuple[Array, Array]:
     return jnp.moveaxis((filled + mean).reshape(moved.shape), 0, axes.variables), precision
 
 
+def _anew(kind: Any, arguments: tuple[int, ...], setting: Setting, _: Start) -> Filler:
+    return kind(setting, *arguments)
+
+
 @dataclass(frozen=True)
-class Lines:
+class Lines(Filler):
     setting: Setting
 
     def __call__(self, view: View, held: Held | None) -> Fill:
         own = self.setting
-        return Fill(own.devices.run(straight_lines, own.axes, view, own.times.astype(np.float32)))
+        values = own.devices.run(straight_lines, own.axes, view, own.times.astype(np.float32))
+        return Fill(values, partial(_anew, Lines, ()))
 
 
 @dataclass(frozen=True)
-class Seasonal:
+class Seasonal(Filler):
     """With the `period` in steps; at 1 it is each series' line."""
 
     setting: Setting
@@ -150,17 +158,16 @@ class Seasonal:
         found = devices.run(_autocorrelation, setting.axes, view, steps, lags)
         return cls(setting, find_period(devices.get(found), len(steps)))
 
-    def phases(self) -> np.ndarray:
-        return (self.setting.times.round() % self.period).astype(np.int32)
-
     def __call__(self, view: View, held: Held | None) -> Fill:
         devices, axes, times = self.setting.devices, self.setting.axes, self.setting.times
-        values = devices.run(seasonal_mean, axes, view, times.astype(np.float32), self.phases())
-        return Fill(values, self.period)
+        values = devices.run(
+            seasonal_mean, axes, view, times.astype(np.float32), self.setting.phases(self.period)
+        )
+        return Fill(values, partial(_anew, Seasonal, (self.period,)))
 
 
 @dataclass(frozen=True)
-class Regression:
+class Regression(Filler):
     """Across the variables or, without such a mode, across the `columns` of another."""
 
     setting: Setting
@@ -179,4 +186,4 @@ class Regression:
     def __call__(self, view: View, held: Held | None) -> Fill:
         devices, axes = self.setting.devices, Axes(self.setting.axes.time, self.columns)
         values, precision = devices.run(regression, axes, view)
-        return Fill(values, devices.get(precision))
+        return Fill(values, partial(HeldRegression.later, self.columns, devices.get(precision)))

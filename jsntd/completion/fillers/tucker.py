@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from jax import Array
 
 from jsntd.admm.state import State
 from jsntd.completion.field.transform import each_mode
-from jsntd.completion.protocol import Fill, Held, Setting, View
+from jsntd.completion.fillers.held import HeldTucker
+from jsntd.completion.protocol import Fill, Filler, Held, Setting, View
 from jsntd.fitting import options
 from jsntd.fitting.fit import Fitted, fit_trial, hand_over
 from jsntd.fitting.jobs import Job, Trial, prepare
@@ -59,7 +61,10 @@ def _fill(setting: Setting, model: Result) -> Fill:
     factors = tuple(matrix.astype(np.float32) for matrix in model.matrices)
     if len(setting.shape) < core.ndim:  # a vector is fitted as a matrix of one column
         core, factors = core @ factors[1][0], factors[:1]
-    return Fill(setting.devices.run(_standardised, core, factors, centre, unit), model)
+    return Fill(
+        setting.devices.run(_standardised, core, factors, centre, unit),
+        partial(HeldTucker.later, model),
+    )
 
 
 def _rank_up_to(most: int, shape: tuple[int, ...]) -> list[int]:
@@ -69,7 +74,7 @@ def _rank_up_to(most: int, shape: tuple[int, ...]) -> list[int]:
     return [min(most, length, math.prod(shape) // length) for length in shape]
 
 
-class BriefTucker:
+class BriefTucker(Filler):
     """Some twenty steps of `admm_step`. It fills with the signed fit, which suits signed data too.
 
     Attributes:
@@ -134,7 +139,7 @@ class BriefTucker:
 
 
 @dataclass
-class TunedTucker:
+class TunedTucker(Filler):
     """The fit that `fit` would make, tuned on the held-out readings of the first call."""
 
     setting: Setting

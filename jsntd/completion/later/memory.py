@@ -11,9 +11,9 @@ from jsntd.completion.containers.base import Container
 from jsntd.completion.draws import Errors
 from jsntd.completion.estimates import Filled
 from jsntd.completion.fillers.held import HeldField
-from jsntd.completion.fillers.plain import Seasonal
 from jsntd.completion.filling import Posterior
 from jsntd.completion.inputs import read_dense
+from jsntd.completion.later.drift import recalibrated
 from jsntd.completion.later.rows import MOST_COLUMNS, RowModel, in_order
 from jsntd.completion.later.windows import Windows
 from jsntd.completion.protocol import Data, view_of
@@ -46,21 +46,18 @@ class Memory:
     """The first data with its labels in `source`, and what was learned from it.
 
     Attributes:
-        codes: the values that were found to be no readings, such as -9999.
         continuations: what fills new slices, for each mode that has been asked for.
     """
 
     source: Labelled
     data: Data
     posterior: Posterior
-    codes: np.ndarray
     continuations: dict[int, RowModel | Windows] = field(default_factory=dict)
 
     def errors(self) -> Errors:
         """Draws of the errors in the first data's gaps."""
-        setting, learned = self.posterior.setting, self.posterior.learned["field"]
-        own = HeldField(setting, learned, Seasonal(setting, self.posterior.period).phases())
-        return own.errors(view_of(setting, self.data))
+        own = self.posterior
+        return HeldField(own.setting, own.field, own.period).errors(view_of(own.setting, self.data))
 
     def _stamps(self, source: Labelled, mode: int) -> np.ndarray | None:
         return times.in_steps_of(self.source, source, mode)
@@ -101,8 +98,16 @@ class Memory:
         readings = read_dense(source, given, may_be_empty=True)[0]
         where = container.placed(where, "where")
         gaps = times.gaps_to_fill(source, readings.observed, where, max_gap)
-        seen = readings.observed & ~np.isin(readings.values, self.codes)
-        new, stamps = Data(readings.values, seen, gaps, None), self._stamps(source, mode)
+        new, stamps = (
+            Data(readings.values, readings.observed, gaps, None),
+            self._stamps(source, mode),
+        )
         filled, errors, following = self.continuation(mode).fill(new, stamps)
+        filled = recalibrated(
+            filled,
+            new,
+            lambda trial: self.continuation(mode).fill(trial, stamps)[0],
+            self.posterior.level,
+        )
         memory = replace(self, continuations={mode: following})
         return Later(container, readings, gaps, filled, errors, memory)

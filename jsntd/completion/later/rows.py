@@ -18,6 +18,7 @@ from jsntd.completion.variables import Variables, describe
 MOST_COLUMNS = 512
 _MOST_ENTRIES = 2**19  # to learn from; more would not change the covariance
 _HIDDEN = 0.1  # of the readings, to learn the errors
+_PLAUSIBLE = 5.0  # ranges beyond the first data, within which a new reading is no gross error
 _EVIDENT = 4.0  # standard errors of the correlation between neighbouring rows
 
 
@@ -65,7 +66,10 @@ class RowModel:
     def fill(self, new: Data, times: np.ndarray | None) -> tuple[Filled, Errors, Self]:
         """The filling of new rows, draws of its errors, and what fills the rows after them."""
         standard = self.variables.standardised(new.values)
-        values, seen = (np.moveaxis(own, self.mode, 0) for own in (standard, new.observed))
+        known = self.variables
+        room = _PLAUSIBLE * (known.most - known.least)
+        usable = (new.values >= known.least - room) & (new.values <= known.most + room)
+        values, seen = (np.moveaxis(own, self.mode, 0) for own in (standard, new.observed & usable))
         value, variance = (
             np.moveaxis(own, 0, self.mode)[new.gaps] for own in self.model.given(values, seen)[:2]
         )

@@ -4,31 +4,24 @@ They are put after the known slices, and filled in windows as long as the first 
 is compiled anew, and the first of them have a past.
 """
 
-import copy
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 
 from jsntd.completion.draws import Errors
 from jsntd.completion.estimates import Estimates, Filled, assembled
-from jsntd.completion.fillers.held import (
-    HeldField,
-    HeldRegression,
-    HeldTucker,
-    Levelled,
-    is_stationary,
-)
-from jsntd.completion.fillers.plain import Lines, Regression, Seasonal
+from jsntd.completion.fillers.held import HeldField
 from jsntd.completion.filling import Filling, Posterior
-from jsntd.completion.protocol import Data, Filler, Setting, view_of
+from jsntd.completion.gross import gross_errors
+from jsntd.completion.protocol import Data, Setting, Start, view_of
 from jsntd.completion.survey import Survey
 from jsntd.completion.times import in_steps
 from jsntd.completion.variables import Variables, describe
 
-_FIELDS = ("field", "free field")
 _MARGIN = 8  # a window sees its length over this beyond the slices that it fills
 _NEARLY = 0.9  # of the best agreement; for a sine, a fourteenth of its period to either side
 
@@ -70,8 +63,6 @@ class Windows:
 
     Attributes:
         times: of the known slices, in usual steps; and `last`, the stamp of the last one.
-        held: the fillers that do not depend on the window.
-        usual: each series' standardised mean in the first data, if the series may drift from it.
     """
 
     posterior: Posterior
@@ -79,58 +70,33 @@ class Windows:
     known: Data
     times: np.ndarray
     last: float | None
-    held: dict[str, Filler]
-    usual: np.ndarray | None
+    start: Start
 
     @classmethod
     def of(cls, posterior: Posterior, data: Data, mode: int, last: float | None) -> Self:
         """`last` is in usual steps, as the stamps of new slices will be."""
-        setting, learned, held = posterior.setting, posterior.learned, dict[str, Filler]()
-        banded = learned["field"].model.bands is not None
-        if banded and learned["field"].order[0] == mode:
-            raise ValueError(
-                f"new columns along mode {mode} need a new fit; call complete on all columns "
-                f"together, or for later rows give mode={1 - mode}"
-            )
-        first = view_of(setting, data)
-        if "regression" in learned and (own := Regression.of(setting)) and own.columns != mode:
-            others = tuple(k for k in range(data.values.ndim) if k != own.columns)
-            mean = np.sum(first.values, others) / data.observed.sum(others).clip(1)
-            held["regression"] = HeldRegression(
-                own.columns, np.asarray(mean), learned["regression"]
-            )
-        if "Tucker" in learned:
-            held["Tucker"] = HeldTucker(setting, learned["Tucker"], mode, first)
-        usual = None
+        setting, usual = posterior.setting, None
+        first = jax.device_get(view_of(setting, data))
         if mode == setting.axes.time and setting.ordered[mode]:
-            counts = data.observed.sum(mode, keepdims=True).clip(1)
-            usual = np.sum(np.asarray(first.values), mode, keepdims=True) / counts
-        found = cls(posterior, mode, data, setting.times, last, held, usual)
-        alike = all(is_stationary(learned[name], mode) for name in _FIELDS if name in learned)
-        if alike and set(held) >= {"regression"} & set(learned) and mode != setting.axes.variables:
+            usual = first.values.sum(mode, keepdims=True) / data.observed.sum(
+                mode, keepdims=True
+            ).clip(1)
+        found = cls(posterior, mode, data, setting.times, last, Start(setting, first, mode, usual))
+        filling = found._filling(setting, data)
+        kept = [own for own in filling.fillers.values() if own.unchanged]
+        if len(kept) == len(posterior.later) and mode != setting.axes.variables:
             return found
         # What was learned of the first slices themselves is lost, and the errors grow by that.
-        (filling := found._filling(setting, data)).judge()
+        filling.judge()
         mixed = filling.mix()
         calibration = filling.calibrated(mixed, posterior.level)[0]
         return replace(found, posterior=posterior._replace(mixture=mixed, calibration=calibration))
 
-    def _field(self, setting: Setting, name: str = "field") -> HeldField:
-        phases = Seasonal(setting, self.posterior.period).phases()
-        return HeldField(setting, self.posterior.learned[name], phases, self.mode)
-
     def _filling(self, setting: Setting, data: Data) -> Filling:
-        fillers = {name: copy.copy(filler) for name, filler in self.held.items()}
-        if isinstance(tucker := fillers.get("Tucker"), HeldTucker):
-            tucker.setting = setting
-        if self.usual is not None:
-            fillers = {name: Levelled(own, self.mode, self.usual) for name, own in fillers.items()}
-        fillers |= {n: self._field(setting, n) for n in _FIELDS if n in self.posterior.learned}
-        fillers |= {
-            "lines": Lines(setting),
-            "seasonal mean": Seasonal(setting, self.posterior.period),
-        }
-        return Filling(setting, data, fillers, self.mode != setting.axes.variables)
+        made = {at: later(setting, self.start) for at, later in self.posterior.later.items()}
+        fillers = {at: own for at, own in made.items() if own is not None}
+        same = self.mode != setting.axes.variables
+        return Filling(setting, data, fillers, same, self.posterior.period)
 
     def _pause(self, new: Data, stamps: np.ndarray | None) -> int:
         """The empty slices between the known and the new ones. A long pause keeps its phase."""
@@ -220,7 +186,9 @@ class Windows:
     ) -> np.ndarray:
         found = np.zeros(shape, np.float32)
         for setting, data, own, start in windows:
-            errors = self._field(setting).errors(view_of(setting, data))(rng)
+            errors = HeldField(
+                setting, self.posterior.field, self.posterior.period, self.mode
+            ).errors(view_of(setting, data))(rng)
             into = slice(start, start + own.stop - own.start)
             found[_along(self.mode, into)] = errors[_along(self.mode, own)]
         return found
@@ -228,6 +196,10 @@ class Windows:
     def fill(self, new: Data, stamps: np.ndarray | None) -> tuple[Filled, Errors, Self]:
         """The filling of new slices, draws of its errors, and what fills the slices after them."""
         (joined, times), shape = self._joined(new, stamps), new.values.shape
+        setting, own = self.posterior.setting, _along(self.mode, slice(-shape[self.mode], None))
+        gross = gross_errors(*joined[:2], setting.axes, setting.ordered[setting.axes.time])
+        joined.observed[own] &= ~gross[own]
+        new = new._replace(observed=joined.observed[own])
         windows, calibration = list(self._windows(new, joined, times)), self.posterior.calibration
         filled = assembled(
             self._estimates(windows, shape), new.values, self._variables(new), calibration

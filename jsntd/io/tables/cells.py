@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from jsntd.io.guards import warn
 from jsntd.io.options import Options, flag
 
 GAP_WORDS = frozenset(
@@ -20,7 +19,6 @@ GAP_WORDS = frozenset(
 _FLAGGED = re.compile(
     r"(.*[\d:.])( [bcdefinprsuz]{1,3}| ?\([a-z]{1,2}\)| ?\[[a-z]{1,2}\]| ?[*†‡]+)"
 )
-CODES = (-999, -999.9, -9999, -9999.9, -99999, -999999)  # which loggers write for no reading
 _SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
 _NUMBER = {
     point: re.compile(
@@ -57,15 +55,9 @@ def unflagged(text: str) -> str:
     return found[1] if found and (is_number(found[1]) or is_gap(found[1])) else text
 
 
-def warn_of_codes(values: np.ndarray) -> np.ndarray:
-    """Point out the usual codes for no reading. Returns where they are."""
-    if (marks := np.isin(values, CODES)).any():
-        codes = ",".join(f"{code:g}" for code in np.unique(values[marks]))
-        warn(
-            f"{np.count_nonzero(marks):,} of the values are {codes}; if that marks a gap, give "
-            f"{flag('missing', codes)}"
-        )
-    return marks
+def is_bound(text: str) -> bool:
+    """Whether a cell gives only a limit, as "<0.5" does."""
+    return text.startswith(tuple("<>\u2264\u2265")) and is_number(text[1:].lstrip("= "))
 
 
 def to_number(text: str, point: str) -> float | None:
@@ -87,12 +79,14 @@ class Column:
         cells: the distinct cells.
         codes: for each row, its position in `cells`.
         lines: for each row, its line in the file.
+        is_text: whether a format that has types stores all of it as text.
     """
 
     name: str
     cells: list[str]
     codes: np.ndarray
     lines: np.ndarray
+    is_text: bool = False
 
     @classmethod
     def of(cls, name: str, cells: Sequence[str], lines: np.ndarray) -> "Column":

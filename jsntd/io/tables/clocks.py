@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jsntd.data.clocks import TIME_NAME
 from jsntd.io.options import Options, flag
 from jsntd.io.tables import dates, periods
 from jsntd.io.tables.cells import Column, parse_numbers
@@ -29,7 +30,6 @@ _OTHER_NAMES = {
     "dayofyear": "doy",
     "dayofweek": "weekday",
 }
-TIME_NAME = re.compile(r"t|ts|dt|.*(time|date|stamp|epoch|unix|utc).*")
 
 
 class Clock(NamedTuple):
@@ -57,6 +57,8 @@ def kind_of(name: str, texts: list[str]) -> str | None:
         return part if all(low <= int(text) <= high for text in texts) else None
     if dates.are_stamps(texts, named=bool(TIME_NAME.fullmatch(name))):
         return "stamp"
+    if re.search("time|date", name) and dates.serial_times(texts) is not None:
+        return "stamp"
     if not re.fullmatch(r"[\d.]+", texts[0]) and periods.months(texts) is not None:
         return "stamp"
     return None if periods.times_of_day(texts) is None else "time of day"
@@ -82,7 +84,10 @@ def chosen(kinds: Mapping[int, str], columns: Sequence[Column]) -> dict[str, int
     by_fineness = sorted(kinds, key=lambda at: (len(columns[at].texts), -at))
     found = {kinds[at]: at for at in by_fineness}
     if "stamp" in found:
-        if any(re.search(r"[1-9]\d?:\d|^\d{9}", text) for text in columns[found["stamp"]].texts):
+        if any(
+            re.search(r"[1-9]\d?:\d|^\d{9}|^\d{5}[.,]", text)
+            for text in columns[found["stamp"]].texts
+        ):
             return {"stamp": found["stamp"]}
         finer = ["time of day"] if "time of day" in found else ["hour", "minute", "second"]
         wanted = ["stamp", *finer]
@@ -97,7 +102,9 @@ def chosen(kinds: Mapping[int, str], columns: Sequence[Column]) -> dict[str, int
 
 def stamps(column: Column, order: str | None) -> Clock:
     """Those of a column whose kind is "stamp"."""
-    starts = None if column.texts[0].isdecimal() else periods.months(column.texts)
+    starts = dates.serial_times(column.texts)
+    if starts is None and not column.texts[0].isdecimal():
+        starts = periods.months(column.texts)
     if starts is not None:
         return Clock(starts[column.codes], np.zeros(len(column.codes), "m8[m]"))
     wall, offsets = dates.moments_of(column, order)

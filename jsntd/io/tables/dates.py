@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jsntd.data.clocks import from_serial
 from jsntd.extras import require
 from jsntd.io.guards import warn
 from jsntd.io.options import flag
@@ -83,6 +84,13 @@ def _parse(texts: list[str], order: str) -> tuple[np.ndarray, np.ndarray]:
             moments[left] = found.tz_localize(None).to_numpy("datetime64[us]")
     moments[moments < np.datetime64("0100")] = "NaT"  # pandas fills in a missing year as 1
     return moments + 24 * _HOUR * late, np.array(offsets, "timedelta64[m]")
+
+
+def serial_times(texts: list[str]) -> np.ndarray | None:
+    """Those of a spreadsheet's day numbers, if the texts are such."""
+    if not all(re.fullmatch(r"\d{5}([.,]\d+)?", text) for text in texts):
+        return None
+    return from_serial(np.array([text.replace(",", ".") for text in texts], float))
 
 
 def looks_dated(text: str) -> bool:

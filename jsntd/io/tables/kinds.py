@@ -7,14 +7,24 @@ from typing import Self
 
 import numpy as np
 
+from jsntd.data.clocks import TIME_NAME
+from jsntd.data.codes import is_code
+from jsntd.data.keys import may_label
 from jsntd.io.options import Options
 from jsntd.io.tables import clocks, dates, periods
-from jsntd.io.tables.cells import Column, gap_words, is_gap, is_number, to_number, unflagged
+from jsntd.io.tables.cells import (
+    Column,
+    gap_words,
+    is_bound,
+    is_gap,
+    is_number,
+    to_number,
+    unflagged,
+)
 from jsntd.io.tables.grids import key
 
 TEXT, SECOND_CLOCK, COUNTER, CODE = "text", "a second clock", "counts the rows", "a code"
 COUNTER_NAME = re.compile(r"|#|no\.?|nr\.?|id|idx|index|row|rec|record|line|scan|seq|unnamed:0")
-_CODE_NAME = re.compile(r"(.*[\s_.-])?(id|code|flag|qc|status)", re.I)
 _PLACE_NAME = re.compile(
     r"(elapsed|day|week|hour|minute|second|sec|step|depth|wavelength)s?(\W.*)?"
 )
@@ -39,6 +49,16 @@ def _counts_rows(name: str, column: Column) -> bool:
     return len(rises) >= _LONG_COUNT and bool((rises == 1).all())
 
 
+def _is_code(title: str, column: Column, known: np.ndarray) -> bool:
+    """Digits are one too if they are stored as text, or if some begin with a needless zero."""
+    texts = np.array(column.texts)[known].tolist()
+    padded = any(re.match(r"0\d", text) for text in texts)
+    if texts and (padded or column.is_text) and all(map(str.isdecimal, texts)):
+        return True
+    numbers = np.array([to_number(text.replace(",", "."), ".") for text in column.texts], float)
+    return is_code(title, np.where(known & np.isnan(numbers), 0.5, numbers)[column.codes])
+
+
 def are_times(titles: list[str]) -> bool:
     """Whether the titles are years, months or dates."""
     years = all(re.fullmatch(r"(18|19|20|21)\d\d", title) for title in titles)
@@ -60,7 +80,7 @@ class Kinds:
         clock: those that together give each row's time, by what they hold.
         readings: those of numbers, or of gaps alone.
         others: the rest, each with what it is.
-        whole: the readings that could be labels too: whole numbers with no gap.
+        whole: the readings that could be labels too: whole or repeated numbers, with no gap.
         timed: whether time runs across the readings' titles.
     """
 
@@ -77,7 +97,7 @@ class Kinds:
         for at, (title, column) in enumerate(zip(header, columns)):
             name, texts = key(title), [*map(unflagged, column.texts)]
             known = np.array([text.casefold() not in words for text in texts])
-            numbers = np.array([*map(is_number, texts)])
+            numbers = np.array([is_number(text) or is_bound(text) for text in texts])
             if known.any() and (kind := clocks.kind_of(name, np.array(texts)[known].tolist())):
                 others[at] = SECOND_CLOCK
                 timely |= {at: kind} if known.all() or kind == "stamp" else {}
@@ -85,21 +105,20 @@ class Kinds:
                 others[at] = TEXT
             elif not title and not known.any():
                 others[at] = "empty"
-            elif numbers.all() and (
-                clocks.TIME_NAME.fullmatch(name) or _PLACE_NAME.fullmatch(name)
-            ):
+            elif numbers.all() and (TIME_NAME.fullmatch(name) or _PLACE_NAME.fullmatch(name)):
                 rises = _rises(column)
                 (places if rises is not None and _mostly(rises >= 0) else readings).append(at)
             elif numbers.all() and _counts_rows(name, column):
                 others[at] = COUNTER
-            elif _CODE_NAME.fullmatch(title):
+            elif _is_code(title, column, known):
                 others[at] = CODE
             else:
                 readings.append(at)
-                whole += [at] * all(map(str.isdecimal, texts))
+                repeated = numbers.all() and may_label(column.codes)
+                whole += [at] * (repeated or all(map(str.isdecimal, texts)))
         clock = clocks.chosen(timely, columns) or dict(zip(["number"], places))
         if "number" not in clock:  # beside a real clock, depths and the like may be readings
-            timed = [at for at in places if clocks.TIME_NAME.fullmatch(key(header[at]))]
+            timed = [at for at in places if TIME_NAME.fullmatch(key(header[at]))]
             readings, places = sorted({*readings, *places} - {*timed}), timed
         others |= dict.fromkeys(places, SECOND_CLOCK)
         others = {at: others[at] for at in sorted(others) if at not in clock.values()}

@@ -63,7 +63,10 @@ class Columnar(Grid):
     def columns(self, places: Iterable[int]) -> list[Column]:
         if not len(lines := np.arange(1, self.table.num_rows + 1)):
             raise ValueError("it has no rows of data; save it again")
-        return [Column(repr(self.header[at]), *_texts(self.table[at]), lines) for at in places]
+        return [
+            Column(repr(self.header[at]), *_texts(own), lines, "string" in str(own.type))
+            for at, own in ((at, self.table[at]) for at in places)
+        ]
 
     def first_columns(self) -> list[Column]:
         return replace(self, table=self.table[:TYPED]).columns(range(len(self.header)))

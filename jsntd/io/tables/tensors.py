@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from jsntd.data.keys import combined, find_keys
+from jsntd.data.keys import combined, find_keys, follow
 from jsntd.data.labelled import Labelled
 from jsntd.io.assembly import assemble
 from jsntd.io.guards import warn
 from jsntd.io.options import Options, flag, some
 from jsntd.io.tables import clocks, dates, verbatim
 from jsntd.io.tables.axes import Axis, labels_of, make_axis
-from jsntd.io.tables.cells import Column, is_number, warn_of_codes
+from jsntd.io.tables.cells import Column, is_number
 from jsntd.io.tables.delimited import Delimited
 from jsntd.io.tables.grids import Grid
 from jsntd.io.tables.kinds import TEXT, Kinds
@@ -108,15 +108,16 @@ def _read_series(grid: Grid, kinds: Kinds, options: Options) -> Labelled | None:
     columns, timed = dict(zip(labels, found[len(times) :])), clock.wall.dtype.kind == "M"
     moments = dates.coarsest(clock.instants) if timed else clock.wall
     time = make_axis(grid.header[times[0]] or "row", moments, np.arange(len(lines)))
-    keys = find_keys(time.index, {at: codes_of(own) for at, own in columns.items()})
-    sensors = [at for at in kinds.readings if at not in keys]
+    keys = find_keys(time.index, codes := {at: codes_of(own) for at, own in columns.items()})
+    settled = follow([codes[at] for at in keys if at in kinds.readings], codes)
+    sensors = [at for at in kinds.readings if at not in settled]
     if not sensors or (not timed and len(time.labels) < len(lines)):
         return None
     down = [*_down(grid, Roles([(at, "") for at in keys], []), columns, options), time]
     values = values[:, np.isin(kinds.readings, sensors)]
-    warn_of_codes(values)
     across = _across(grid, options.across or "column", sensors, lines, options)
-    reasons = {at: kind for at, kind in kinds.others.items() if at not in keys}
+    reasons = dict.fromkeys(settled, "the same throughout each series") | kinds.others
+    reasons = {at: kind for at, kind in reasons.items() if at not in keys}
     return _with_left_out(tabulate(down, [across], values, lines, options), grid, reasons)
 
 
@@ -161,8 +162,6 @@ def read_table(grid: Grid, options: Options, *, matrix: bool = False) -> Labelle
         across = [_across(grid, roles.across, roles.values, lines, options)]
     elif not roles.values and options.header is None and options.modes is None:
         _warn_of_data(grid, [grid.header[at] for at in labels], found)
-    if roles.left_out:
-        warn_of_codes(values)
     tensor = tabulate(down, across, values, lines, options)
     for at, _ in () if own else roles.modes:
         _warn_of_total(columns[at])

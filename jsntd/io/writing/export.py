@@ -14,7 +14,7 @@ import numpy as np
 from jsntd.atomic import check_writable, replacing
 from jsntd.data.labelled import Labelled
 from jsntd.extras import require
-from jsntd.io.arrays.hdf5 import NAMES_ATTRIBUTE
+from jsntd.io.arrays.netcdf import NAMES_ATTRIBUTE
 from jsntd.io.guards import spell
 from jsntd.io.labels import as_text, mode_names, own_labels
 from jsntd.io.tables import verbatim

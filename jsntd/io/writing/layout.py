@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from jsntd.data.keys import combined, find_keys
+from jsntd.data.keys import combined, find_keys, follow
 from jsntd.io.options import Options, flag, some
 from jsntd.io.tables import clocks
 from jsntd.io.tables.cells import Column
@@ -64,9 +64,18 @@ class Layout:
 
     @classmethod
     def of(
-        cls, header: list[str], columns: Sequence[Column], options: Options, separator: str
+        cls,
+        header: list[str],
+        columns: Sequence[Column],
+        options: Options,
+        separator: str,
+        computed: np.ndarray,
     ) -> Self:
+        """`computed` marks the columns of formulas."""
         kinds = _with_options(Kinds.of(header, columns, options), header, columns, options)
+        formulas = {at: "formulas" for at in (*kinds.readings, *kinds.others) if computed[at]}
+        readings = [at for at in kinds.readings if at not in formulas]
+        kinds = replace(kinds, readings=readings, others=kinds.others | formulas)
         if not kinds.readings:
             raise ValueError(
                 f"none of its columns holds numbers ({some(filter(None, header), 6)}); name the "
@@ -93,7 +102,8 @@ class Layout:
         codes = {at: codes_of(columns[at]) for at in named or kinds.labels}
         keys = named or find_keys(moments, codes)
         series = combined([plain.series, *(codes[at] for at in keys)])
-        readings = [at for at in kinds.readings if at not in keys]
+        settled = follow([codes[at] for at in keys], {} if options.value else codes)
+        readings = [at for at in kinds.readings if at not in (*keys, *settled)]
         repeats = len(series) - 1 - combined([series, moments]).max()
         if not readings or not moments.any() or repeats > max(1, _MOST_REPEATS * len(series)):
             return replace(
@@ -103,7 +113,11 @@ class Layout:
         first = np.unique(series, return_index=True)[1]
         found = cls(
             readings,
-            {at: kind for at, kind in kinds.others.items() if at not in keys},
+            {
+                at: kind
+                for at, kind in (dict.fromkeys(settled, "labels") | kinds.others).items()
+                if at not in keys
+            },
             keys,
             np.argsort(np.argsort(first))[series],  # in the order in which they first appear
             clock,

@@ -39,11 +39,11 @@ def _check_suffix(out: Path, kind: str) -> None:
 
 
 def _opened(path: Path, out: Path, options: Options, max_gap: object, *, unpack: bool) -> Gappy:
-    kind, groups = format_of(path), None
+    kind = format_of(path)
     if kind == "archive" and unpack:
         with packed.unpacked(path) as inner:
             return _opened(inner, out, options, max_gap, unpack=False)
-    if kind == "hdf5" and (groups := hdf5.netcdf_groups(path)) is not None:
+    if kind == "hdf5" and hdf5.is_netcdf(path):
         kind = "netcdf"
     if kind not in _SUFFIXES:
         raise ValueError(
@@ -51,7 +51,7 @@ def _opened(path: Path, out: Path, options: Options, max_gap: object, *, unpack:
         )
     _check_suffix(out, kind)
     if kind == "netcdf":
-        return GappyNetCDF(path, groups, options, max_gap)
+        return GappyNetCDF(path, options, max_gap)
     if kind == "workbook":
         options.allow("a workbook", f"{_TABLE} variable")
         return GappyTable(WorkbookStore(path, options), options, max_gap)

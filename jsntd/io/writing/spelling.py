@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jsntd.data.clocks import EXCEL_EPOCH
 from jsntd.io.tables.cells import is_number, tidy, to_number, unflagged
 from jsntd.io.tables.clocks import Clock
+from jsntd.io.tables.dates import serial_times
 from jsntd.io.tables.periods import WEEKDAYS
 
 _TOKEN = re.compile(r"\d+|[^\W\d]+|.", re.S)
@@ -96,6 +98,9 @@ def spelled_times(cells: np.ndarray, clock: Clock, new: Clock) -> list[str] | No
     """The cells of a column at `new` times, if its `cells` are a function of the rows' `clock`."""
     if clock.wall.dtype.kind != "M":
         return [*map(str, new.wall.tolist())]
+    if serial_times([cell.strip() for cell in cells]) is not None:
+        written = np.array([float(cell.replace(",", ".")) for cell in cells])
+        return Precision.of(cells, written).spell((new.wall - EXCEL_EPOCH) / np.timedelta64(1, "D"))
     rows = np.unique(np.append(np.random.default_rng(0).integers(len(cells), size=_EXAMPLES), -1))
     rows = np.arange(len(cells)) if len(cells) <= _EXAMPLES else rows
     split = [_TOKEN.findall(cell) for cell in cells[rows]]

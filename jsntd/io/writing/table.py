@@ -8,8 +8,7 @@ from jsntd.data.keys import combined
 from jsntd.extras import require
 from jsntd.io.options import Options, flag
 from jsntd.io.tables import clocks
-from jsntd.io.tables.cells import Column, is_number, parse_values, tidy, unflagged, warn_of_codes
-from jsntd.io.tables.grids import check_computed
+from jsntd.io.tables.cells import Column, is_bound, is_number, parse_values, tidy, unflagged
 from jsntd.io.writing.layout import Layout
 from jsntd.io.writing.protocol import (
     Added,
@@ -29,6 +28,13 @@ _SPARSEST = 20  # cells of the frame for each of the table's
 _ROUNDING: dict[str, Any] = {"values": np.round, "lower": np.floor, "upper": np.ceil}
 
 
+def _without(column: Column, formulas: np.ndarray) -> tuple[Column, np.ndarray]:
+    """The column with gaps for its formulas and bare limits, and where those are."""
+    kept = formulas | np.array([*map(is_bound, column.texts)])[column.codes]
+    cells = np.where(kept, "", np.array(column.cells, object)[column.codes])
+    return Column.of(column.name, cells.tolist(), column.lines) if kept.any() else column, kept
+
+
 class GappyTable(Gappy):
     """The table's own rows come first, and after them those of the absent steps."""
 
@@ -36,12 +42,20 @@ class GappyTable(Gappy):
         super().__init__()
         self.store, grid = store, store.grid
         self.header, self.columns = grid.header, grid.columns(range(len(grid.header)))
-        self.layout = layout = Layout.of(grid.header, self.columns, options, grid.separator)
+        self.lines, self.count = self.columns[0].lines, len(self.columns[0].lines)
+        # A formula's stored result is no reading, and nor is a bare limit. Both stay as they are.
+        formulas = store.locked(self.lines, list(range(len(self.header))))
+        self.layout = layout = Layout.of(
+            grid.header, self.columns, options, grid.separator, formulas.mean(0) > 0.5
+        )
+        self.computed = np.flatnonzero(formulas.any(0)).tolist()
         self.carried = {grid.header[at] or f"column {at + 1}": v for at, v in layout.others.items()}
-        check_computed(own := [self.columns[at] for at in layout.readings])
-        self.values = np.transpose([parse_values(c, options, grid.separator) for c in own])
-        self.lines, self.count = own[0].lines, len(self.values)
-        self.codes = warn_of_codes(self.values)
+        columns, kept = zip(
+            *(_without(self.columns[at], formulas[:, at]) for at in layout.readings)
+        )
+        self.values = np.transpose([parse_values(own, options, grid.separator) for own in columns])
+        self.kept = np.transpose(kept)
+        options.mark_codes(self.values, by_column=not layout.timed)
         self.stamps: dict[int, list[str]] = {}
         self.rows, clock = self._with_absent(max_gap)
         self.series_of = layout.series[self.rows]
@@ -114,15 +128,10 @@ class GappyTable(Gappy):
                 f"times to a common clock, or name other columns of labels in {flag('modes')}"
             )
         numbers, wanted = np.full(shape, np.nan), np.zeros(shape, bool)
-        numbers[down[: self.count], across[: self.count]] = np.where(
-            self.codes, np.nan, self.values
-        )
-        kept = self.codes | self.store.locked(self.lines, layout.readings)
-        wanted[self.place] = np.pad(
-            ~kept, ((0, len(self.rows) - self.count), (0, 0)), constant_values=True
-        )
-        if formulas := np.count_nonzero(kept & np.isnan(self.values)):
-            self.remarks.append(("left", f"{counted(formulas, 'gap')} that formulas give"))
+        numbers[down[: self.count], across[: self.count]] = self.values
+        wanted[self.place] = ~np.pad(self.kept, ((0, len(self.rows) - self.count), (0, 0)))
+        if kept := np.count_nonzero(self.kept):
+            self.remarks.append(("left", f"{counted(kept, 'cell')} with a formula or a bare limit"))
         if (empty := np.isnan(numbers).all(0)).all():
             raise ValueError(f"it holds no readings; name their columns in {flag('value')}")
         if empty.any():
@@ -152,7 +161,7 @@ class GappyTable(Gappy):
     def _spelled(self, k: int, fills: Fills, extras: Extras) -> dict[str, np.ndarray]:
         """By field, the text of each row of the `k`th column of readings; None where it stays."""
         cells, found = self._cells(self.layout.readings[k]), {}
-        seen, filled = np.isfinite(self.values[:, k]) & ~self.codes[:, k], fills.filled[:, k]
+        seen, filled = np.isfinite(self.values[:, k]), fills.filled[:, k]
         for name in ("values", *extras.names):
             found[name] = np.full(len(filled), None if name == "values" else "", object)
         for series in range(self.series_of.max() + 1) if filled.any() or extras.intervals else ():
@@ -173,7 +182,9 @@ class GappyTable(Gappy):
         for at in range(len(self.header)) if is_new.any() else ():
             if at in self.stamps:
                 cells[at] = np.array([None] * self.count + self.stamps[at], object)[order]
-            elif not layout.is_of_series(self.columns[at]) or at in layout.readings:
+            elif at in (*layout.readings, *self.computed) or not layout.is_of_series(
+                self.columns[at]
+            ):
                 cells[at] = np.where(is_new, "", np.array(None))
         for k, at in enumerate(layout.readings):
             texts = {name: own[order] for name, own in self._spelled(k, fills, extras).items()}
@@ -192,7 +203,7 @@ class GappyTable(Gappy):
             for at in readings
         ]
         values = np.array(fills.values)
-        values[: self.count][self.codes] = self.values[self.codes]
+        values[: self.count][self.kept] = 0  # those are no gaps
         fills, found = fills._replace(values=values), []
         for series in range(self.series_of.max() + 1):
             own = rows[self.series_of[rows] == series]

@@ -9,10 +9,11 @@ from typing import BinaryIO, NamedTuple
 
 from jsntd.io.options import Options
 from jsntd.io.tables import verbatim
-from jsntd.io.tables.cells import is_gap, is_number, tidy, unflagged
+from jsntd.io.tables.cells import gap_words, is_bound, is_gap, is_number, tidy, unflagged
 from jsntd.io.tables.delimited import text_grid
+from jsntd.io.tables.grids import Grid, Row
 from jsntd.io.tables.kinds import is_data
-from jsntd.io.tables.text import as_utf8, encoding_of
+from jsntd.io.tables.text import as_utf8, decoded, lines_of
 from jsntd.io.writing.protocol import Edits, Store
 
 _QUOTED = r'"(?:[^"]|"")*+"'
@@ -29,14 +30,26 @@ class _Record(NamedTuple):
     end: str
 
 
+def one_column(data: bytes, options: Options) -> Grid | None:
+    """A column of readings under its title, if that is all there is. An empty line is a gap."""
+    rows, words = list[Row](), gap_words(options)
+    for line, text in enumerate(lines_of(data.rstrip()), 1):
+        cell = tidy(text).strip('"')
+        is_reading = is_number(unflagged(cell)) or cell.casefold() in words or is_bound(cell)
+        if re.search("[,;|\t]", text) if line == 1 else not is_reading:
+            return None
+        rows.append((line, [cell]))
+    titled = not is_data(rows[0][1]) if options.header is None else options.header
+    return Grid(rows[:1] if titled else [(0, ["1"])], rows[titled:], "\t")
+
+
 class TextStore(Store):
     """Where spaces separate the cells, each cell holds the spaces before it."""
 
     def __init__(self, data: bytes, options: Options) -> None:
-        self.encoding = encoding_of(data, options.encoding)
-        utf8, self.text = as_utf8(data, self.encoding), data.decode(self.encoding)
-        self.grid = text_grid(utf8, options)
-        if options.header is None and is_data(self.grid.header):
+        self.text, self.encoding = decoded(data, options.encoding)
+        self.grid = one_column(utf8 := as_utf8(self.text), options) or text_grid(utf8, options)
+        if options.header is None and self.grid.head[0][0] and is_data(self.grid.header):
             self.grid = text_grid(utf8, replace(options, header=False))
         self.starts = [0, *accumulate(map(len, io.StringIO(self.text, newline="")))]
         self.starts[0] = len(self.text) - len(self.text.lstrip("\ufeff"))

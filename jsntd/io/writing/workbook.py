@@ -16,17 +16,12 @@ from jsntd.extras import require
 from jsntd.io.options import Options
 from jsntd.io.tables.cells import to_number
 from jsntd.io.tables.workbooks import sheet_grid
+from jsntd.io.writing.formulas import moved, with_moved_formulas, without_stale_results
 from jsntd.io.writing.protocol import Edits, Store
 
 _DATA = re.compile(r"(<((?:\w+:)?)sheetData>)(.*)(</\2sheetData>)", re.S)
 _ELEMENT = r"<(?:\w+:)?{0}\b([^>]*?)(?:/>|>(.*?)</(?:\w+:)?{0}>)"
 _ROW, _CELL = (re.compile(_ELEMENT.format(tag), re.S) for tag in ("row", "c"))
-_FORMULA = re.compile(r"(<(?:\w+:)?(?:f|formula\d?|definedName)\b[^>/]*>)([^<]*)")
-_ADDRESS = r"\$?[A-Z]{1,3}\$?\d+"
-# Text in quotes is passed over; else a range, with the sheet that it names.
-_RANGE = re.compile(
-    rf"\"[^\"]*\"|(?<![\w.])((?:'(?:[^']|'')+'|[\w.]+)!)?({_ADDRESS}(?::{_ADDRESS})?)(?![\w(])"
-)
 _REFERENCE = re.compile(r"""(\s(?:sq)?ref=["'])([^"']*)""")
 _CALCULATION = re.compile(r"(<(?:\w+:)?calcPr\b)([^>]*)")
 _FIXED = {'t="shared"': "shared formulas", "tableParts": "an Excel table", "legacyDrawing": "notes"}
@@ -151,45 +146,42 @@ class WorkbookStore(Store):
                 cells[width + k] = self._cell(added.cells[row], model, numeric=True)
         return sorted([*((line, *own) for line, own in rows.items()), *new], key=lambda row: row[0])
 
-    def _moved(self, formula: str, places: np.ndarray, *, here: bool) -> str:
-        """With its references to this sheet moved down past the new rows at `places`."""
-
-        def lower(number: re.Match[str]) -> str:
-            return str(min(int(number[0]) + int(np.searchsorted(places, int(number[0]))), 2**20))
-
-        def move(found: re.Match[str]) -> str:
-            name = (found[1] or "").rstrip("!").strip("'").replace("''", "'")
-            if not found[2] or not (name == escape(self.sheet.name) or (here and not name)):
-                return found[0]
-            return (found[1] or "") + re.sub(r"\d+", lower, found[2])
-
-        return _RANGE.sub(move, formula)
-
-    def _with_moved_formulas(self, xml: str, places: np.ndarray, *, here: bool) -> str:
-        return _FORMULA.sub(lambda found: found[1] + self._moved(found[2], places, here=here), xml)
-
-    def _sheet(self, edits: Edits) -> tuple[str, np.ndarray]:
-        """The sheet's XML, and where its new rows lie among the old lines."""
+    def _sheet(self, edits: Edits) -> tuple[str, np.ndarray, list[tuple[int, int]]]:
+        """The sheet's XML, where its new rows lie among the old lines, and the changed cells."""
         width = 1 + max(max(cells, default=0) for _, cells in self.rows.values())
         rows = self._edited(edits, width)
         old = np.array([line for line, *_ in rows])
         lines, places = old.astype(int) + np.cumsum(old % 1 > 0), old[old % 1 > 0]
+        changed = [
+            (new, at)
+            for new, (line, _, cells) in zip(lines.tolist(), rows)
+            for at, cell in cells.items()
+            if line % 1 or cell != self.rows[int(line)][1].get(at)
+        ]
         body = "".join(self._row(line, *row[1:]) for line, row in zip(lines.tolist(), rows))
         xml = self.xml[: self.data.start(3)] + body + self.xml[self.data.end(3) :]
-        xml = _REFERENCE.sub(lambda found: found[1] + self._moved(found[2], places, here=True), xml)
+        name = escape(self.sheet.name)
+        xml = _REFERENCE.sub(lambda found: found[1] + moved(found[2], name, name, places), xml)
         corner = f"{self.letters.get_column_letter(width + len(edits.added))}{lines[-1]}"
         xml = re.sub(r"""(dimension ref=["'])[^"']*""", rf"\g<1>A1:{corner}", xml, count=1)
-        return self._with_moved_formulas(xml, places, here=True), places
+        return with_moved_formulas(xml, name, name, places), places, changed
 
     def write(self, stream: BinaryIO, edits: Edits) -> None:
-        sheet, places = self._sheet(edits)
+        (sheet, places, changed), own = self._sheet(edits), escape(self.sheet.name)
+        parts = {
+            info.filename: with_moved_formulas(contents.decode(), "", own, places)
+            for info, contents in self.members.items()
+            if re.fullmatch(r"xl/(workbook|(worksheets|charts)/[^/]*)\.xml", info.filename)
+        }
+        parts[self.sheet.member] = sheet
+        titles = {member: escape(title) for title, member in self.sheet.members.items()}
+        fresh = without_stale_results(
+            {titles[k]: parts[k] for k in titles if k in parts}, own, changed
+        )
         with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
             for info, contents in self.members.items():
-                name = info.filename
-                if name == self.sheet.member:
-                    contents = sheet.encode()
-                elif re.fullmatch(r"xl/(workbook|(worksheets|charts)/[^/]*)\.xml", name):
-                    xml = self._with_moved_formulas(contents.decode(), places, here=False)
+                if (name := info.filename) in parts:
+                    xml = fresh.get(titles.get(name, ""), parts[name])
                     contents = _CALCULATION.sub(_anew_on_opening, xml).encode()
                 elif name in ("[Content_Types].xml", "xl/_rels/workbook.xml.rels"):
                     contents = re.sub(rb"<[^<>]*calcChain\.xml[^<>]*/>", b"", contents)
