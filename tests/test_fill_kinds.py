@@ -163,7 +163,7 @@ def test_netcdf_is_read_by_its_conventions_and_keeps_all_else(fill, options):
 
 def test_fills_beyond_a_packing_are_not_clipped(command):  # noqa: F811
     rng = np.random.default_rng(0)
-    x = rng.normal(rng.uniform(12, 28, (480, 1)) + [0, 1, 3], 0.05)
+    x = rng.normal(rng.uniform(12, 28, (480, 1)) + np.array([0, 1, 3]), 0.05)
     array = xr.DataArray(np.where(x > 29.5, np.nan, x), dims=("time", "x"), name="t")
     packing = {"dtype": "i2", "scale_factor": 20 / 65500, "add_offset": 19.5, "_FillValue": -32768}
     array.to_netcdf("a.nc", encoding={"t": packing})

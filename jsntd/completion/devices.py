@@ -21,6 +21,9 @@ from jsntd.running.programs import Recipe
 from jsntd.running.progress import Report
 
 Found = TypeVar("Found")
+Function = TypeVar("Function", bound=Callable[..., object])
+_often: set[object] = set()
+_SMALL = 10_000  # entries, under which a program takes longer to optimise than all its runs
 _LARGE = 4_000_000  # numbers in a call, from which on freed memory is worth handing back
 
 
@@ -65,6 +68,12 @@ def _partitioned(function: Callable[..., Found], mesh: Mesh, size: int) -> Calla
     return program
 
 
+def often(function: Function) -> Function:
+    """Marks one that is run so many times that it repays optimising, however small the data."""
+    _often.add(function)
+    return function
+
+
 def by_rows(function: Callable[[Array], Array], rows: Array) -> Array:
     """A function of each row of a matrix, with the rows divided: XLA cannot partition an FFT."""
     mesh = jax.sharding.get_abstract_mesh()
@@ -85,11 +94,15 @@ def _on_host(node: Any) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Devices:
-    """Runs programs on tensors of about that `shape`. Only `run` and `get` may look into those."""
+    """Runs programs on tensors of about that `shape`. Only `run` and `get` may look into those.
+
+    If it is `dry`, it only has them compiled, side by side, and answers with ones.
+    """
 
     shape: tuple[int, ...]
     mesh: Mesh | None = None
     report: Report | None = None
+    dry: bool = False
 
     def put(self, tensor: np.ndarray) -> Any:
         if self.mesh is None:
@@ -105,14 +118,18 @@ class Devices:
 
     def run(self, function: Callable[..., Found], *arguments: object) -> Found:
         """Call a pure function as a compiled program."""
-        recipe = Recipe(function)
+        quick = math.prod(self.shape) < _SMALL and function not in _often
+        recipe = Recipe(function, effort="quick" if quick else "optimised")
         if sum(np.size(leaf) for leaf in jax.tree.leaves(arguments)) > _LARGE:
             jax.block_until_ready(arguments)
             release_freed()
         if self.mesh is not None:
             recipe = Recipe(function, _partitioned, (self.mesh, math.prod(self.shape)))
-        return recipe.program(arguments, lambda: self.tick("compiling", 0)).ready()(*arguments)
+        program = recipe.program(arguments, lambda: self.tick("compiling", 0))
+        if self.dry:
+            return jax.tree.map(lambda a: np.ones(a.shape, a.dtype), program.results)
+        return program.ready()(*arguments)
 
     def tick(self, stage: str, steps: int = 1) -> None:
-        if self.report is not None:
+        if self.report is not None and not (self.dry and steps):
             self.report(stage, steps)

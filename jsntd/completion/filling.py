@@ -146,7 +146,7 @@ class Filling:
             view, flat = self._view(held), self._judged(held)
             fills = {
                 at: self._taken(f(view, Held(held, self.standard)), flat)
-                for at, f in self.fillers.items()
+                for at, f in sorted(self.fillers.items(), key=lambda item: item[0] == MODEL)
             }
             readings, labels = self.standard.take(flat), labels.take(flat)
             rows, own = self._rows(flat, labels == LONE, self._clues(view), fills)

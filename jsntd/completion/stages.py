@@ -1,5 +1,11 @@
 """The order of the work, and how much of it goes into the Tucker model."""
 
+import contextlib
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
 from jsntd.completion.estimates import Filled
 from jsntd.completion.fillers.tucker import BriefTucker, Request, TunedTucker
 from jsntd.completion.filling import MODEL, Filling, Posterior
@@ -10,7 +16,10 @@ from jsntd.fitting.reports import Interrupted
 from jsntd.fitting.result import Result
 from jsntd.fitting.warning import deferred_warnings
 from jsntd.noise.choice import has_gross_errors
+from jsntd.running.programs import jit_is_off
 
+_REHEARSED = 100_000  # entries; with more, the work on the host would cost what it saves
+_seen = deque[object](maxlen=8)  # the kinds of data whose programs are still there
 _LAST = slice(-1, None)  # a tuned model is dear, so only one fold tries it
 _RULING = 0.8  # the brief model's mean weight, from which on a tuned one is worth its time
 
@@ -76,6 +85,21 @@ def _unsteered(filling: Filling, request: Request, brief: BriefTucker) -> tuple[
     return brief.model, mixed
 
 
+def _rehearse(filling: Filling) -> None:
+    """Go through one fold on ones, so that the programs compile while the first of them run."""
+    devices, data, period = filling.setting.devices, filling.data, filling.copier.period
+    kind = devices.shape, filling.setting.axes, period > 1
+    if devices.mesh or jit_is_off() or data.values.size > _REHEARSED or kind in _seen:
+        return
+    _seen.append(kind)
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        dry = Filling(
+            replace(filling.setting, devices=replace(devices, dry=True)), data, period=period
+        )
+        dry.judge(most_folds=1)
+        dry.mix()
+
+
 def fill(
     setting: Setting, data: Data, request: Request, level: float
 ) -> tuple[Result, Filled, Posterior]:
@@ -86,7 +110,7 @@ def fill(
     else:
         brief = BriefTucker(setting, request)
         try:
-            filling = Filling(setting, data, {MODEL: brief})
+            _rehearse(filling := Filling(setting, data, {MODEL: brief}))
             model, mixed = _unsteered(filling, request, brief)
         except KeyboardInterrupt as stop:
             if not isinstance(stop, Interrupted):

@@ -101,6 +101,11 @@ class HostRunner(Runner):
         if not (self.on_host or jit_is_off()):
             stages(_Rehearsal(self.trials, self.report, effort=self.effort))
 
+    def begin_step(self, problem: Problem, state: State) -> None:
+        """Have the step for such a state compiled, and do not wait for it."""
+        if not jit_is_off():
+            _Rehearsal(self.trials, self.report, effort=self.effort).stage("", problem, state)
+
     def place(self, data: Tree) -> Tree:
         """Move the data to where the computation runs."""
         return jax.device_put(data)

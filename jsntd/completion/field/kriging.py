@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsntd.completion.devices import often
 from jsntd.completion.field.transform import Transform
 
 _FEWEST = 3  # steps; from a warm start the first ones are small even if much is left
@@ -47,6 +48,7 @@ class Rule(NamedTuple):
     steps: Array
 
 
+@often
 def solve(system: System, evidence: Evidence, start: Array, rule: Rule) -> tuple[Array, Array]:
     """y, from `start`, and the number of steps taken."""
     transform, softness = system.transform, evidence.softness

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsntd.completion.devices import often
 from jsntd.completion.field.kriging import Evidence, System
 from jsntd.completion.field.transform import Transform, banded, each_mode
 from jsntd.tensor import along, einsum, marginal, unfold
@@ -131,6 +132,7 @@ def _effective_noise(signal: Array, freedom: Array, start: Array) -> Array:
     return jax.lax.fori_loop(0, 3, step, start)
 
 
+@often
 def statistics(
     learning: Learning,
     transform: Transform,

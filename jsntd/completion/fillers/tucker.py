@@ -22,6 +22,7 @@ from jsntd.running.mesh import Place
 from jsntd.running.runner import HostRunner
 from jsntd.tuning.brief import feasible_fit, signed_fit
 from jsntd.tuning.search import Outcome, brief_outcome
+from jsntd.tuning.start import first_state
 
 _FIRST_RANK, _LAST_RANK = 8, 32
 _CORE_MODES = 4  # a core has at most the rank to this power entries
@@ -100,6 +101,9 @@ class BriefTucker(Filler):
         self.loop.on_host = self.job.runs_on_host
         self.once = replace(self.once, on_host=self.loop.on_host)
         self.loop.rehearse(self._rehearse)
+        if self.loop.on_host:
+            problem = self.job.problem
+            self.loop.begin_step(problem, self.loop(first_state, problem, self.job.plan.start_seed))
 
     def doubled(self, request: Request) -> "BriefTucker | None":
         """The same at twice the rank, unless that is given or can grow no further."""
