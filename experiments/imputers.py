@@ -18,8 +18,8 @@ def imputers() -> dict[str, Any]:
     require("sklearn.experimental.enable_iterative_imputer", "sklearn")
     impute = require("sklearn.impute", "sklearn")
     return {
+        '`Imputer(ordered="auto")`': jsntd.Imputer(ordered="auto"),
         "`Imputer()`": jsntd.Imputer(),
-        "`Imputer(ordered=False)`": jsntd.Imputer(ordered=False),
         "`IterativeImputer`": impute.IterativeImputer(),
         "`KNNImputer`": impute.KNNImputer(),
     }
