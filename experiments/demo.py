@@ -1,8 +1,9 @@
-"""Hide 80% of the Indian Pines hyperspectral image, fill it, and draw the outcome."""
+"""Unmix and fill the Indian Pines hyperspectral image, with entries hidden, and draw both."""
 
 import argparse
+import os
 import time
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 HIDDEN = 0.8
 SIDE, EVERY = 96, 10  # to keep the demo short, it takes a corner, and every tenth of 200 bands
+PARTS, UNMIXED_EVERY, UNMIXED_HIDDEN = 3, 4, 0.5
 BANDS = (3, 12)  # of those taken, in the picture
 BLURS = [(space, space, band) for space in (0.5, 0.75, 1, 1.5) for band in (0, 0.5, 1, 2)]
 CREDIT = (
@@ -46,22 +48,44 @@ def picture(tensors: dict[str, np.ndarray], done: jsntd.Completion) -> "Figure":
     return figure
 
 
+def unmixed(scene: Any) -> "Figure":
+    """Each material's share of each pixel, beside its spectrum."""
+    cube = np.array(scene.tensor[:SIDE, :SIDE, ::UNMIXED_EVERY], np.float32)
+    cube[np.random.default_rng(0).random(cube.shape) < UNMIXED_HIDDEN] = np.nan
+    print(f"Unmixing a {cube.shape} image from {1 - UNMIXED_HIDDEN:.0%} of its entries.")
+    name, began = "wavelength (nm)", time.perf_counter()
+    coords = {name: np.array(scene.ticks[1])[::UNMIXED_EVERY]}
+    pixels = jsntd.Labelled(cube.reshape(SIDE * SIDE, -1), ("pixel", name), coords)
+    result = jsntd.cp(pixels, PARTS, constraints={"pixel": "simplex"}, progress=True)
+    print(f"{result}, in {time.perf_counter() - began:.0f} s")
+    figure = require("matplotlib.figure", "demo").Figure((7.5, 4.6), layout="constrained")
+    figure.supxlabel(CREDIT, fontsize=6.5, color="0.35")
+    return jsntd.plot.components(result, scene=(SIDE, SIDE), figure=figure)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.demo", description=__doc__)
-    parser.add_argument("--out", default="demo.png", help="the PNG to write (default: demo.png)")
-    out = parser.parse_args().out
+    parser.add_argument("--out", default="demo.png", help="the filled image (default: demo.png)")
+    parser.add_argument("--parts", help="the components (default: beside it, as demo_parts.png)")
+    given = parser.parse_args()
+    out, parts = given.out, given.parts or f"{os.path.splitext(given.out)[0]}_parts.png"
     try:
         check_writable(out)
+        check_writable(parts)
         require("matplotlib", "demo")
         require("tqdm", "demo")
         scene = require("tensorly.datasets", "demo").load_indian_pines()
     except (ImportError, OSError) as problem:
         raise SystemExit(f"error: {problem}") from None
 
+    print(CREDIT)
+    with replacing(parts) as stream:
+        unmixed(scene).savefig(stream, format="png")
+    print(f"Wrote {parts}")
+
     truth = np.ascontiguousarray(scene.tensor[:SIDE, :SIDE, ::EVERY], np.float32)
     hidden = np.random.default_rng(0).random(truth.shape) < HIDDEN
     observed = np.where(hidden, np.nan, truth)
-    print(CREDIT)
     print(f"Filling a {truth.shape} image from {1 - HIDDEN:.0%} of its entries.")
     began, bands = time.perf_counter(), {"band": EVERY * np.arange(truth.shape[2])}
     data = jsntd.Labelled(observed, ("row", "column", "band"), bands)

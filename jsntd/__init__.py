@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from jsntd.imputer import Imputer as Imputer
     from jsntd.io.model import load as load
     from jsntd.io.reading import read as read
+    from jsntd.nmf import NMF as NMF
     from jsntd.noise import Bernoulli as Bernoulli
     from jsntd.noise import Gamma as Gamma
     from jsntd.noise import Gaussian as Gaussian
@@ -83,7 +84,7 @@ _HOMES = {
 _SUBMODULES = ("baselines", "datasets", "plot", "theory")
 
 __all__ = [*_HOMES]
-_HOMES["Imputer"] = "imputer"  # it needs scikit-learn, so `import *` leaves it out
+_HOMES |= {"Imputer": "imputer", "NMF": "nmf"}  # `import *` leaves out what needs scikit-learn
 
 
 def __getattr__(name: str) -> Any:

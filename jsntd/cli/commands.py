@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import jsntd as library
-from jsntd.cli import flags, stopping, summaries
+from jsntd.cli import flags, knowledge, stopping, summaries
 from jsntd.cli.filling import fill
 from jsntd.cli.outputs import Outputs
 from jsntd.data.labelled import Labelled
+from jsntd.data.scenes import by_pixel
 from jsntd.io.packed import discard_copies
 
 if TYPE_CHECKING:
@@ -20,22 +21,26 @@ stopping.before_leaving.append(discard_copies)
 _RECONSTRUCTED = flags.output(
     "reconstructed", "The estimate of every entry: .npy, .mat, .csv or .nc."
 )
+_FACTORS = click.option(
+    "--factors", metavar="DIR", help="A CSV file for each mode, and the weights or the core."
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(library.__version__, message="jsntd %(version)s")
 def jsntd() -> None:
-    """Complete a noisy tensor with a sparse, nonnegative Tucker decomposition.
+    """Sparse, nonnegative Tucker and CP decompositions of noisy data with gaps.
 
-    FILE is a NumPy, MATLAB, NetCDF, HDF5 or coordinate file, a table, an image stack, or a folder
-    of images or matrices.
+    FILE is a table; a NumPy, MATLAB, NetCDF, HDF5, AnnData, Matrix Market, ENVI or coordinate file;
+    an image stack; or a folder of images, matrices or 10x counts.
 
     \b
-      jsntd fill sensors.csv filled.csv
-      jsntd info data.mat
-      jsntd complete data.mat --out filled.csv --intervals
+      jsntd info spectra.csv
+      jsntd fit spectra.csv --cp --factors parts --plot parts.png
       jsntd fit data.mat --rank 5,5,5 --out model.npz
       jsntd show model.npz --plot model.png
+      jsntd fill sensors.csv filled.csv
+      jsntd complete data.mat --out filled.csv --intervals
     """
 
 
@@ -54,7 +59,7 @@ def _deliver(result: "Result", data: Labelled | None, outputs: Outputs) -> None:
     # Files come before any printing, since a closed pipe ends the command.
     outputs.write(result, data)
     click.echo(summaries.of_model(result))
-    for path in outputs.paths.values():
+    for path in filter(None, [outputs.factors, *outputs.paths.values()]):
         click.echo(f"wrote {path}")
 
 
@@ -137,11 +142,29 @@ def complete(
 @jsntd.command()
 @click.argument("file")
 @click.option("--rank", type=flags.RANK, help="One per mode (5,5,5), one number, or auto.")
+@click.option(
+    "--cp", is_flag=True, help="CP, or of a matrix NMF, and not Tucker; the rank is auto."
+)
 @flags.NOISE
+@click.option(
+    "--constraint",
+    metavar="MODE=NAME",
+    multiple=True,
+    help="signed, simplex, unimodal, increasing, decreasing or orthogonal; nonnegative.",
+)
+@click.option(
+    "--known",
+    metavar="MODE=FILE",
+    multiple=True,
+    help="Known profiles: labelled rows by components.",
+)
+@click.option("--uncertainty", metavar="FILE", help="Each reading's standard deviation.")
+@click.option("--pixels", is_flag=True, help="Join a scene's rows and columns, to unmix it.")
+@_FACTORS
 @flags.output("out", "The model: .npz.")
 @flags.output("completed", "The data with its gaps filled: .npy, .mat, .csv or .nc.")
 @_RECONSTRUCTED
-@flags.output("plot", "Factors, core, slices and convergence: .png, .pdf, .svg or .jpg.")
+@flags.output("plot", "The components, or a Tucker model and slices: .png, .pdf, .svg or .jpg.")
 @click.option("--init", metavar="FILE", help="A model to go on from, with its rank and noise.")
 @click.option("--noise-scale", type=flags.POSITIVE, help="By default estimated.")
 @click.option("--sparsity", type=flags.SPARSITY, help="Nats per nonzero factor entry; auto.")
@@ -158,29 +181,53 @@ def complete(
 @click.option("--tol", type=flags.NUMBER, help="The relative change at which to stop.")
 @flags.running
 @flags.reading
-def fit(file: str, init: str | None, noise: str | None, **given: Any) -> None:
-    """Fit a model to a data file.
+def fit(
+    file: str, init: str | None, noise: str | None, cp: bool, pixels: bool, **given: Any
+) -> None:
+    """Fit a Tucker or CP model to a data file.
 
     Ctrl-C or SIGTERM saves the best model so far, and --init goes on from it.
     """
-    paths = {name: given.pop(name) for name in ("out", "completed", "reconstructed", "plot")}
+    names = ("out", "completed", "reconstructed", "plot", "factors")
+    paths = {name: given.pop(name) for name in names}
+    pairs, known, sigmas = (given.pop(name) for name in ("constraint", "known", "uncertainty"))
     reading, settings = flags.split(given)
-    if "rank" not in settings and init is None:
+    if "rank" not in settings and init is None and not cp:
         raise click.UsageError(
-            "Give --rank, such as --rank 5,5,5 or --rank auto.", click.get_current_context()
+            "Give --rank, such as --rank 5,5,5 or --rank auto; or --cp.",
+            click.get_current_context(),
         )
+    inputs = [own for own in (sigmas, *(pair.partition("=")[2] for pair in known)) if own]
     outputs = Outputs(**paths, max_memory=settings.get("max_memory"))
-    outputs.check_paths(file, init)
-    data = library.read(file, **reading)
+    outputs.check_paths(file, init, *inputs)
+    source = library.read(file, **reading)
+    data = by_pixel(source) if pixels else source
     outputs.check_sizes(data.shape)
     if (start := _start(init, data)) is not None:
-        settings.setdefault("rank", start.rank)
-    model = _noise(noise, settings.pop("noise_scale", None), start)
+        cp = cp or start.is_cp
+        settings.setdefault("rank", start.rank[0] if cp else start.rank)
+    outputs.check_factors(data, cp, file, *inputs)
+    if sigmas is None:
+        model = _noise(noise, settings.pop("noise_scale", None), start)
+    elif noise not in (None, "gaussian") or "noise_scale" in settings:
+        raise ValueError("--uncertainty states Gaussian noise; leave out --noise and --noise-scale")
+    else:
+        model = library.Gaussian(knowledge.uncertainty(sigmas, source, reading).reshape(data.shape))
+    if pairs:
+        settings["constraints"] = knowledge.constraints(pairs, data, is_cp=cp)
+    if known:
+        settings["fixed"] = knowledge.known(known, data, settings.get("rank", "auto"), reading)
+    if start is not None:
+        from jsntd.fitting.stability import recorded_arguments
+
+        kept = recorded_arguments(start)
+        settings = {name: kept[name] for name in ("constraints", "fixed") if kept[name]} | settings
     if settings.pop("method", None) == "admm":
         settings["method"] = library.ADMM()
+    run = library.cp if cp else library.fit
     with outputs.rescuing():
-        _deliver(library.fit(data, noise=model, init=start, **settings), data, outputs)
-    if outputs.out is None:
+        _deliver(run(data, noise=model, init=start, **settings), data, outputs)
+    if outputs.out is None and outputs.factors is None:
         click.echo("The model is not saved; --out model.npz keeps it.")
 
 
@@ -207,11 +254,13 @@ def rank(file: str, plot: str | None, **given: Any) -> None:
 @jsntd.command()
 @click.argument("model")
 @_RECONSTRUCTED
-@flags.output("plot", "Factors, core and convergence: .png, .pdf, .svg or .jpg.")
-def show(model: str, reconstructed: str | None, plot: str | None) -> None:
+@_FACTORS
+@flags.output("plot", "The components, or a Tucker model: .png, .pdf, .svg or .jpg.")
+def show(model: str, reconstructed: str | None, factors: str | None, plot: str | None) -> None:
     """Print what a saved model holds."""
-    outputs = Outputs(reconstructed=reconstructed, plot=plot)
+    outputs = Outputs(reconstructed=reconstructed, plot=plot, factors=factors)
     outputs.check_paths(model)
     result = library.load(model)
     outputs.check_sizes(result.shape)
+    outputs.check_factors(result, result.is_cp, model)
     _deliver(result, None, outputs)

@@ -20,8 +20,9 @@ from jsntd.extras import require
 from jsntd.io import folders
 from jsntd.io.guards import spell
 from jsntd.io.images import pictures
+from jsntd.io.labels import mode_names
 from jsntd.io.listing import files_in
-from jsntd.io.writing import export
+from jsntd.io.writing import export, factors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,6 +66,7 @@ class Outputs:
     completed: str | None = None
     reconstructed: str | None = None
     plot: str | None = None
+    factors: str | None = None
     max_memory: float | None = None
     renamed: Mapping[str, str] = field(default_factory=dict)
 
@@ -72,9 +74,9 @@ class Outputs:
     def paths(self) -> dict[str, str]:
         return {flag: path for flag in _SUFFIXES if (path := getattr(self, flag)) is not None}
 
-    def check_paths(self, source: str, init: str | None = None) -> None:
+    def check_paths(self, source: str, init: str | None = None, *inputs: str) -> None:
         """Refuse what cannot be written or would destroy a file. A model may replace `init`."""
-        taken = {"the input": source}
+        taken = {"the input": source} | {f"the input {path}": path for path in inputs}
         for kind, path in self.paths.items():
             flag = self.renamed.get(kind, kind)
             for owner, other in taken.items():
@@ -99,6 +101,25 @@ class Outputs:
             taken[f"--{flag}"] = path
         if self.plot is not None:
             require("matplotlib", "plot")
+
+    def check_factors(self, like: "Labelled | Result", is_cp: bool, *inputs: str) -> None:
+        """Refuse a folder that cannot be written, or in which another file would be lost."""
+        if self.factors is None:
+            return
+        folder = Path(self.factors).expanduser().resolve()
+        if not (nearest := next(own for own in (folder, *folder.parents) if own.exists())).is_dir():
+            raise ValueError(f"--factors {self.factors}: {nearest.name} is a file; name a folder")
+        check_writable(nearest / f"jsntd-{secrets.token_hex(4)}.csv")
+        if same_file(self.factors, inputs[0]):
+            raise ValueError(f"--factors {self.factors} is the input's folder; use another")
+        for name in factors.file_names(mode_names(like), is_cp):
+            path = folder / name
+            taken = any(same_file(str(path), own) for own in (*inputs, *self.paths.values()))
+            if taken or (path.exists() and not factors.is_ours(path)):
+                raise ValueError(
+                    f"--factors {self.factors} would replace {name}, which is in use or holds "
+                    "other data; use another folder"
+                )
 
     def check_sizes(self, shape: tuple[int, ...]) -> None:
         """Refuse a whole tensor that memory, the disk or the format would not hold."""
@@ -154,10 +175,16 @@ class Outputs:
             self.save_model(result)
         if stopping.received():
             raise KeyboardInterrupt
+        if self.factors is not None:
+            with stopping.undisturbed():
+                factors.write_factors(result, self.factors)
         plain, limit = replace(result, from_xarray=False), self.max_memory
         for flag in self.paths:
             if flag == "plot":
-                self.save_figure(jsntd.plot.overview(plain, data))
+                plot = jsntd.plot
+                self.save_figure(
+                    plot.components(plain) if plain.is_cp else plot.overview(plain, data)
+                )
             elif flag != "out":
                 if flag == "completed":
                     tensor = plain.impute(data, max_memory=limit)

@@ -79,13 +79,15 @@ def _model_rows(result: "Result") -> Rows:
         if value.ndim == 0 and value.dtype.kind in "iuf":
             noise += f", {name} {value:.4g}"
     zeros = ", ".join(f"{np.mean(matrix == 0):.0%}" for matrix in result.matrices)
+    core = "" if result.is_cp else f"; {np.mean(result.coefficients == 0):.0%} of the core"
     rows = [
         *_modes(result),
-        ("rank", ",".join(map(str, result.rank))),
+        ("rank", f"{result.rank[0]} (CP)" if result.is_cp else ",".join(map(str, result.rank))),
+        *([("weights", some(map("{:.4g}".format, result.weights)))] if result.is_cp else []),
         ("noise", noise),
         ("sparsity", f"{_commas(result.sparsity)} ({result.penalty})"),
         ("ridge", f"{result.ridge:.4g}"),
-        ("zeros", f"{zeros} of the factors; {np.mean(result.coefficients == 0):.0%} of the core"),
+        ("zeros", f"{zeros} of the factors{core}"),
         ("status", f"{result.status.name.lower()} after {result.n_iter} steps"),
     ]
     measures = {

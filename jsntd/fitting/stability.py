@@ -47,7 +47,9 @@ def _half(readings: Readings, mode: int, rows: np.ndarray) -> Data:
     return Entries(indices, values, shape, entries.unlisted)
 
 
-def _arguments(model: Decomposition, mode: int, rows: np.ndarray) -> dict[str, Any]:
+def recorded_arguments(
+    model: Decomposition, mode: int = 0, rows: Any = slice(None)
+) -> dict[str, Any]:
     """What the model records of how it was asked for. A user's constraint leaves only its sign."""
     blocks: dict[Any, np.ndarray] = {"core": model.coefficients, **dict(enumerate(model.matrices))}
     names = dict(zip(blocks, (model.core_constraint, *model.constraints)))
@@ -113,7 +115,9 @@ def stability(
             )
 
         half, own = _half(readings, mode, rows), with_arrays(noise, model.censored, part)
-        arguments = _arguments(model, mode, rows) | dict(zip(("noise", "censored"), own)) | given
+        arguments = (
+            recorded_arguments(model, mode, rows) | dict(zip(("noise", "censored"), own)) | given
+        )
         arguments["weights"] = None if weights is None else part(readings.weights, "weights")
         with deferred_warnings():
             fits.append(FITS["diagonal" if model.is_cp else "full"](half, model.rank, **arguments))

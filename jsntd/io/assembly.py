@@ -50,11 +50,12 @@ def assemble(
     *,
     unlisted: str | None,
     hint: str = "",
+    sparse: bool = False,
 ) -> "np.ndarray | Entries":
     """The tensor with `values` at `indices`, of which there is one array per mode.
 
     `unlisted` is the format's own convention, None if it has none, and `hint` is a further
-    remedy for repeated rows.
+    remedy for repeated rows. With `sparse` even a small tensor stays a list of entries.
     """
     cells, flat, distinct = math.prod(shape), None, not len(values)
     if len(shape) <= MOST_MODES and cells <= max(DENSE_CELLS, len(values)):
@@ -79,7 +80,7 @@ def assemble(
             f"{flag('unlisted', 'missing')} for measurements"
         )
     small = cells <= DENSE_CELLS and (unlisted == "zero" or len(values) >= DENSE_SHARE * cells)
-    if flat is not None and (small or len(values) == cells):
+    if flat is not None and not sparse and (small or len(values) == cells):
         dense = np.full(cells, 0 if unlisted == "zero" else np.nan, values.dtype)
         dense[flat] = values
         return dense.reshape(shape)

@@ -16,8 +16,9 @@ from jsntd.data.labelled import Labelled
 from jsntd.io import folders, packed
 from jsntd.io.arrays import hdf5, matlab, netcdf, plain
 from jsntd.io.guards import damaged, parsing
-from jsntd.io.images import pictures, tiff
+from jsntd.io.images import envi, pictures, tiff
 from jsntd.io.listing import files_in
+from jsntd.io.matrices import market, tenx
 from jsntd.io.options import Options
 from jsntd.io.tables import coordinates, frames, parquet, tensors
 from jsntd.io.tables.cells import is_number
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 _MAGIC_BYTES = 520  # HDF5's signature may follow a block of 512
 _HEAD = SAMPLE + 50  # lines, to reach past any row that may be taken for a header
 _TITLES = 10  # lines that may stand above the keyword of Tensor Toolbox text
-_BINARY = (".npy", ".npz", ".mat", ".xlsx", ".nc", ".h5", ".hdf5", ".parquet")
+_BINARY = (".npy", ".npz", ".mat", ".xlsx", ".nc", ".h5", ".h5ad", ".hdf5", ".parquet")
 _NOT_READ = {
     b"CDF\x05": "NetCDF in the CDF-5 form; convert it with nccopy -k nc4",
     b"\xd0\xcf\x11\xe0": "an old or password-protected Office file; save it as plain .xlsx or CSV",
@@ -60,6 +61,8 @@ def _first_bare_line(head: list[tuple[int, str]], last: int) -> int | None:
 
 def _read_text(path: Path, options: Options) -> Labelled:
     data = read_utf8(path, options.encoding)
+    if market.is_market(data):
+        return market.read_market(data, options)
     if (own := own_grid(data, options)) is not None:
         options.allow("a table", tensors.OPTIONS + " encoding")
         return tensors.read_table(own, options)
@@ -96,6 +99,8 @@ def format_of(path: Path) -> str:
     suffix, is_zip = path.suffix.lower(), head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
     if not head:
         raise ValueError("it is empty; copy or save it again")
+    if envi.is_header(head) or envi.header_of(path):  # raw values may start with any bytes
+        return "envi"
     if head.startswith(b"\x93NUMPY"):
         return "npy"
     if is_zip:
@@ -118,6 +123,7 @@ def format_of(path: Path) -> str:
         "parquet": head.startswith(b"PAR1\x15"),
         "tiff": head.startswith(tiff.MAGIC),
         "image": suffix in pictures.SUFFIXES,
+        "market": market.is_market(head),
         "text": suffix not in _BINARY,
     }
     if not any(kinds.values()):
@@ -148,6 +154,8 @@ _READERS: dict[str, Callable[[Path, Options], Labelled]] = {
     "parquet": parquet.read_parquet,
     "tiff": functools.partial(pictures.read_image, is_tiff=True),
     "image": functools.partial(pictures.read_image, is_tiff=False),
+    "envi": envi.read_envi,
+    "market": _read_text,
     "text": _read_text,
 }
 
@@ -167,7 +175,17 @@ def naming(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise ValueError(f"{source.name}: it does not fit in memory; save a part of it") from None
 
 
+def _unpacked_text(path: Path, options: Options) -> bytes:
+    with naming(path):
+        if format_of(path) != "archive":
+            return read_utf8(path, options.encoding)
+        with packed.unpacked(path) as inner:
+            return read_utf8(inner, options.encoding)
+
+
 def _read(path: Path, options: Options) -> Labelled:
+    if counts := tenx.files_of(path):
+        return tenx.read_files(counts, functools.partial(_unpacked_text, options=options), options)
     if path.is_dir():
         if found := files_in(path, pictures.SUFFIXES):
             return pictures.read_images(found, options)
@@ -183,6 +201,15 @@ def _without_codes(found: Labelled, options: Options) -> Labelled:
     wide = values is found.data and (found.dims or ("",))[-1] in ("column", options.across)
     options.mark_codes(values, by_column=wide)
     return found
+
+
+def read_matrix(path: str | os.PathLike[str], **given: str) -> Labelled:
+    """As `read`, but a table is known to have labels in its first row and column."""
+    options = Options.parse(**given)
+    with naming(path) as source:
+        if source.is_file() and format_of(source) in ("text", "workbook"):
+            return tensors.read_table(_grid(source, options), options, matrix=True)
+        return _read(source, options)
 
 
 def read(
@@ -202,7 +229,7 @@ def read(
     date_order: str | None = None,
     order: str | None = None,
 ) -> Labelled:
-    """Read a tensor from a file, a folder of images or matrices, or a pandas object.
+    """Read a tensor from a file, a folder, or a pandas object.
 
     Every option also takes its value as a string, with commas between the items of a list.
     An option that does not apply to the file's format is an error.
@@ -211,7 +238,7 @@ def read(
         path: the file or folder, a `DataFrame`, or a `Series` with a MultiIndex. A file may be
             compressed with gzip, bzip2 or xz, or be alone in a zip archive.
         variable: the array in a .npz, .mat, NetCDF or HDF5 file ("EEM.data" inside a struct),
-            a workbook's sheet or a TIFF's series. Needed only if there are several candidates.
+            a sheet, a TIFF's series or an AnnData layer. Needed only if there are several candidates.
         modes: the columns that give the modes: names, or numbers from 1 if there is no header.
             "when:date" and "when:hour" take parts of the timestamps in the column "when".
         value: the column of values, or "none" if each row counts as 1. With `across`, the

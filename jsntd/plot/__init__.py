@@ -8,8 +8,10 @@ from jsntd.plot.curves import convergence, rank_scores
 from jsntd.plot.gaps import filling, series
 from jsntd.plot.images import slices
 from jsntd.plot.page import overview
+from jsntd.plot.parts import components
 
 __all__ = [
+    "components",
     "convergence",
     "core",
     "factors",

@@ -1,4 +1,4 @@
-"""Plain HDF5, through h5py."""
+"""HDF5, through h5py: which convention a file follows, and plain arrays."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +10,7 @@ from jsntd.io.arrays import stores
 from jsntd.io.arrays.netcdf import read_netcdf
 from jsntd.io.arrays.plain import check_real, choose, dense
 from jsntd.io.guards import Refusal, check_size, parsing
+from jsntd.io.matrices import annotated, tenx
 from jsntd.io.options import Options
 
 if TYPE_CHECKING:
@@ -49,13 +50,19 @@ def is_netcdf(path: Path) -> bool:
 
 
 def read_hdf5(path: Path, options: Options) -> Labelled:
-    """NetCDF-4, a data frame, or plain arrays."""
+    """NetCDF-4, AnnData, 10x counts, a data frame, or plain arrays."""
     if is_netcdf(path):
         return read_netcdf(path, options)
-    options.allow("an HDF5 file", "variable")
     size, asked = path.stat().st_size, options.variable and options.variable.strip("/")
     with parsing("HDF5 file"), require("h5py", "io").File(path, "r") as file:
         datasets = {node.name.lstrip("/"): node for node in _datasets(file, {file.id})}
+        if (is_annotated := annotated.is_anndata(file)) or tenx.groups_of(file):
+            for node in datasets.values():
+                check_size(node.shape, stored=size)
+            return (annotated.read_anndata if is_annotated else tenx.read_group)(
+                file, options, size
+            )
+        options.allow("an HDF5 file", "variable")
         parents = {node.parent.name.lstrip("/"): node.parent for node in datasets.values()}
         frames = [
             own for name, own in parents.items() if stores.is_frame(own) and asked in (None, name)

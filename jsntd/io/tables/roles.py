@@ -2,12 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 
+from jsntd.data.keys import combined
 from jsntd.io.options import Options, flag, some
 from jsntd.io.tables import dates
-from jsntd.io.tables.cells import gap_words, is_gap, is_number, unflagged
+from jsntd.io.tables.cells import Column, gap_words, is_gap, is_number, unflagged
 from jsntd.io.tables.grids import Grid, key
-from jsntd.io.tables.kinds import CODE, COUNTER, COUNTER_NAME, SECOND_CLOCK, Kinds
+from jsntd.io.tables.kinds import CODE, COUNTER, COUNTER_NAME, SECOND_CLOCK, TEXT, Kinds
 
 Mode = tuple[int, str]  # a column, and the part of its timestamp or ""
 
@@ -27,7 +29,7 @@ class Roles:
     Attributes:
         values: none if each row counts as 1, and several if a mode runs across them.
         across: the name of that mode.
-        matrix: whether the first column labels the rows of a matrix, which keep their order.
+        matrix: whether `modes` together label the rows of a matrix, which keep their order.
         left_out: the columns that are neither, each with the reason.
     """
 
@@ -190,6 +192,21 @@ def _wide_roles(header: list[str], kinds: Kinds, options: Options) -> Roles:
     return replace(find_roles(titles, [None] * len(header), options), left_out=left_out)
 
 
+def _labelled_rows(header: list[str], columns: list[Column], kinds: Kinds) -> Roles | None:
+    """A matrix, if the first columns are text that tells its rows apart, and the rest numbers."""
+    labels = [*takewhile(lambda at: kinds.others.get(at) == TEXT, range(len(header)))]
+    values = [at for at in range(len(labels), len(header)) if kinds.others.get(at) != "empty"]
+    titles = [header[at] for at in values]
+    # With fewer, the numbers are as likely a long table's: a mode and a value, or a mean and a sd.
+    if not 0 < len(labels) < len(values) or kinds.clock or TEXT in map(kinds.others.get, values):
+        return None
+    if not all(titles) or "value" in map(key, titles) or any(map(is_number, titles)):
+        return None
+    rows = combined([columns[at].codes for at in labels])
+    distinct = len(set(rows.tolist())) == len(rows) > 1
+    return Roles([(at, "") for at in labels], values, "column", True) if distinct else None
+
+
 def table_roles(grid: Grid, options: Options, matrix: bool) -> Roles:
     """The roles in a table, which may be known to be a `matrix`."""
     header, columns, words = grid.header, grid.first_columns(), gap_words(options)
@@ -218,4 +235,6 @@ def table_roles(grid: Grid, options: Options, matrix: bool) -> Roles:
     try:
         return find_roles(header, numeric, options)
     except Undecided as doubt:
+        if rows := _labelled_rows(header, columns, kinds):
+            return replace(rows, across=options.across or rows.across)
         raise Undecided(str(doubt), series) from None

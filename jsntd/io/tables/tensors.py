@@ -10,6 +10,7 @@ from jsntd.data.keys import combined, find_keys, follow
 from jsntd.data.labelled import Labelled
 from jsntd.io.assembly import assemble
 from jsntd.io.guards import warn
+from jsntd.io.labels import as_text
 from jsntd.io.options import Options, flag, some
 from jsntd.io.tables import clocks, dates, verbatim
 from jsntd.io.tables.axes import Axis, labels_of, make_axis
@@ -92,6 +93,10 @@ def _down(grid: Grid, roles: Roles, columns: dict[int, Column], options: Options
         name = f"column_{name}" if options.header is False else name
         name = f"{name}:{part}" if part else name
         down.append(make_axis(name, labels, column.codes, sort=not (exact or roles.matrix)))
+    if roles.matrix and len(down) > 1:
+        texts = [np.array(as_text(axis.labels))[axis.index] for axis in down]
+        joined, name = np.array([*map(" ".join, zip(*texts))]), " ".join(own.name for own in down)
+        return [make_axis(name, joined, np.arange(len(joined)), sort=False)]
     return down
 
 
@@ -131,7 +136,7 @@ def _pruned(grid: Grid, roles: Roles, columns: dict[int, Column], options: Optio
                 f"column {grid.header[at]!r} holds no numbers; add it to {flag('modes')}, "
                 f"or list the columns of values in {flag('value')}"
             )
-    if options.modes or options.header is False or getattr(grid, "guarded", False):
+    if roles.matrix or options.modes or options.header is False or getattr(grid, "guarded", False):
         return roles
     dropped = needless(grid.header, modes, roles.values, wide=roles.across is not None)
     kept = [mode for mode in roles.modes if mode[0] not in dropped]

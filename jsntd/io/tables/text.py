@@ -48,8 +48,8 @@ def as_utf8(text: str) -> bytes:
     start = data[:200].lstrip().lower()
     if start.startswith((b"<!doctype", b"<html", b"<?xml", b"version https://git-lfs")):
         raise ValueError("it is a web page, XML or a Git LFS pointer; download the raw data file")
-    if start.startswith((b"%%matrixmarket", b"# created by octave")):
-        raise ValueError("Matrix Market and Octave text are not read; save it as .npy or .mat (v7)")
+    if start.startswith(b"# created by octave"):
+        raise ValueError("Octave text is not read; save it as .npy or .mat (v7)")
     return data
 
 

@@ -19,8 +19,6 @@ from jsntd.io.guards import spell
 from jsntd.io.labels import as_text, mode_names, own_labels
 from jsntd.io.tables import verbatim
 
-__all__ = ["check_export", "export"]
-
 Beside = Mapping[str, np.ndarray]
 
 _MATLAB_BYTES = 2**31  # the most that one variable of a version 5 file holds
@@ -32,8 +30,12 @@ def _labels(tensor: Labelled) -> list[np.ndarray]:
     return [np.arange(n) if labels is None else labels for labels, n in zip(found, tensor.shape)]
 
 
-def _text_cell(text: str) -> str:
+def text_cell(text: str) -> str:
     return '"' + verbatim.guard(text).replace('"', '""') + '"'
+
+
+def label_cells(labels: np.ndarray) -> list[str]:
+    return [*map(text_cell, as_text(labels))] if labels.dtype.kind in "US" else as_text(labels)
 
 
 def _value_name(tensor: Labelled, value: str = "value") -> str:
@@ -45,13 +47,10 @@ def _value_name(tensor: Labelled, value: str = "value") -> str:
 def _write_csv(stream: BinaryIO, tensor: Labelled, beside: Beside) -> None:
     names, value = mode_names(tensor), _value_name(tensor)
     # The bare last name tells `read` to keep the labels as they are, and in their order.
-    last = value if tensor.dims else _text_cell(value)
+    last = value if tensor.dims else text_cell(value)
     more = (_value_name(tensor, name) for name in beside)
-    header = ",".join([*map(_text_cell, names), last, *more]) + "\n"
-    cells = [
-        [*map(_text_cell, as_text(labels))] if labels.dtype.kind in "US" else as_text(labels)
-        for labels in _labels(tensor)
-    ]
+    header = ",".join([*map(text_cell, names), last, *more]) + "\n"
+    cells = [*map(label_cells, _labels(tensor))]
     # Without a byte-order mark, Excel reads UTF-8 as a legacy code page.
     is_ascii = all(map(str.isascii, itertools.chain([header], *cells)))
     stream.write(header.encode("utf-8" if is_ascii else "utf-8-sig"))
