@@ -238,7 +238,7 @@ def read(
         path: the file or folder, a `DataFrame`, or a `Series` with a MultiIndex. A file may be
             compressed with gzip, bzip2 or xz, or be alone in a zip archive.
         variable: the array in a .npz, .mat, NetCDF or HDF5 file ("EEM.data" inside a struct),
-            a sheet, a TIFF's series or an AnnData layer. Needed only if there are several candidates.
+            a sheet, a TIFF's series or an AnnData layer. Needed only to choose among several.
         modes: the columns that give the modes: names, or numbers from 1 if there is no header.
             "when:date" and "when:hour" take parts of the timestamps in the column "when".
         value: the column of values, or "none" if each row counts as 1. With `across`, the

@@ -63,7 +63,7 @@ def _root(terms: Callable[[Array], tuple[Array, Array, Array]], v: Array, y: Arr
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, low, high, moved, count = carry
         gradient, bend, inside = terms(x)
-        above = jnp.where(inside, gradient > 0, x > y)
+        above = jnp.where(inside, gradient > 0, x > anchor)
         low, high = jnp.where(above, low, x), jnp.where(above, x, high)
         newton = x - gradient / bend
         safe = inside & (newton >= low) & (newton <= high) & (2 * jnp.abs(newton - x) <= moved)
@@ -81,6 +81,8 @@ def _root(terms: Callable[[Array], tuple[Array, Array, Array]], v: Array, y: Arr
     ends = jnp.concatenate([points, jnp.where(inside, points - gradients, points)])
     kinked = inside[1] & inside[2] & (gradients[1] <= 0) & (gradients[2] >= 0)
     low, high = jnp.where(kinked, points[1], ends.min(0)), jnp.where(kinked, points[2], ends.max(0))
-    first = jnp.where(kinked | ~inside[0], y, v).astype(v.dtype)
+    # A y on the edge of the domain may be rounded out of it.
+    anchor = jnp.where(inside[1], points[1], jnp.where(inside[2], points[2], y)).astype(v.dtype)
+    first = jnp.where(kinked, y, jnp.where(inside[0], v, anchor)).astype(v.dtype)
     start: tuple[Array, ...] = (first, low, high, 2 * (high - low), jnp.int32(0))
     return jax.lax.while_loop(unsettled, refine, start)[0]

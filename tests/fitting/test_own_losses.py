@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 
 import jsntd
 from experiments.likelihoods import LOSSES, Student, Successes, case, least_loss, total_loss
+from jsntd.noise.newton import newton_prox
 from tests.cases import distance, entries_of
 
 _PLAIN = {"sparsity": 0, "ridge": 0, "smooth": False}
@@ -53,6 +54,13 @@ def test_the_prox_is_the_minimiser_on_either_side_of_the_reading(name):
                 options={"xatol": 1e-8},
             )
             assert found[at] == pytest.approx(best.x, abs=1e-4)
+
+
+def test_the_prox_leaves_a_reading_that_rounding_put_beyond_the_edge():
+    """All five trials succeeded, so the minimiser solves x**2 - v x = 5 step."""
+    v, edge = jnp.array([-0.3, 0.2]), jnp.ones(2)
+    found = newton_prox(lambda x, _: Successes(5).loss(x, 5), v, edge, 0.01)
+    np.testing.assert_allclose(found, (v + np.sqrt(v**2 + 0.2)) / 2, rtol=1e-5)
 
 
 def test_the_units_of_a_users_data_do_not_matter():
