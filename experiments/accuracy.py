@@ -92,25 +92,21 @@ def table(chosen: list[Case], rows: list[dict[str, Any]]) -> str:
         return format(summary(values), form) if values else ""
 
     lines = [
-        "| Case | Seeds | jsntd | Floor | Over floor | Worst seed | Support F1 |"
-        " `ADMM` | Over floor | Support F1 | Infeasibility | TensorLy | Its seeds |",
-        "|---" * 13 + "|",
+        "| Case | Seeds | jsntd | Over floor | Worst seed | Support F1 | `ADMM` | Support F1 |"
+        " TensorLy |",
+        "|---" * 9 + "|",
     ]
     for case in chosen:
         cells = [
             case.name,
             cell(case, "jsntd", "seed", "d", len),
             cell(case, "jsntd", "error", "#.3g"),
-            cell(case, "jsntd", "floor", "#.3g"),
             cell(case, "jsntd", "over_floor", ".2f"),
             cell(case, "jsntd", "over_floor", ".2f", max),
             cell(case, "jsntd", "f1", ".2f"),
             cell(case, "admm", "error", "#.3g"),
-            cell(case, "admm", "over_floor", ".2f"),
             cell(case, "admm", "f1", ".2f"),
-            cell(case, "admm", "infeasibility", ".0e", max),
             cell(case, "tensorly", "error", "#.3g"),
-            cell(case, "tensorly", "seed", "d", len),
         ]
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)
@@ -124,7 +120,7 @@ def main() -> None:
     parser.add_argument("--method", choices=("jsntd", "admm", "tensorly"), help="default: all")
     args = parser.parse_args()
     if args.data is None:
-        print("The real data sets are skipped: they need --data DIR; see docs/files.md.")
+        print("The real data sets are skipped: they need --data DIR; see experiments/README.md.")
     args.rows.parent.mkdir(parents=True, exist_ok=True)
     args.rows.touch()
     rows = [json.loads(line) for line in args.rows.read_text().splitlines()]

@@ -29,7 +29,7 @@ def score(case: Case, seed: int) -> Row:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m experiments.ablation", description=__doc__)
-    parser.add_argument("variants", nargs="+", help="see docs/contributing.md")
+    parser.add_argument("variants", nargs="+", help="see experiments/README.md")
     parser.add_argument("--data", type=Path, metavar="DIR", help="the folder of real data sets")
     parser.add_argument("--only", default="", metavar="PATTERN", help="of the cases' names")
     parser.add_argument("--seeds", type=int, default=5)

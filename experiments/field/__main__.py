@@ -17,7 +17,7 @@ def _write(path: Path, text: str) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m experiments.field", description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of data; see docs/completion.md")
+    parser.add_argument("data", type=Path, help="the folder of data; see experiments/README.md")
     parser.add_argument("words", nargs="*", help="only the cases whose name has all of these")
     parser.add_argument("--out", type=Path, default=Path("out/field"), help="for the results")
     parser.add_argument("--seed", type=int, default=0, help="for other masks than the manual's")
@@ -31,7 +31,7 @@ def main(arguments: list[str] | None = None) -> None:
     if not wanted:
         parser.error(f"no case has those words; they are {', '.join(c.name for c in CASES)}")
     if missing := sorted({str(path) for c in wanted if not (path := c.path(given.data)).is_file()}):
-        parser.error(f"{', '.join(missing)} not found; docs/completion.md lists the files")
+        parser.error(f"{', '.join(missing)} not found; experiments/README.md lists the files")
     if (page := given.manual) and not (page.is_file() and BEGIN in page.read_text("utf-8")):
         parser.error(f"{page} has no place for the tables; give a page with {BEGIN} and {END}")
     given.out.mkdir(parents=True, exist_ok=True)

@@ -19,6 +19,7 @@ from jsntd.tensor import Factors, divide, sum_first
 # error by 16%; a fit that is still moving after that repays more. With a free core it gains
 # nothing, and makes Fisher scoring cycle.
 _OVERSHOOT = Ramp(0.0, 0.6, begin=3, steps=6), Ramp(0.0, 0.3, begin=9, steps=20)
+_STEADY = 0.01  # a longer step outdates Fisher weights, and overshooting cycles on few counts
 # The weights move with the fit, so an entry at its threshold could join and leave for ever.
 INERTIA = Ramp(0.0, 1.0, begin=10, steps=60)
 _AMPLE_INERTIA = Ramp(0.0, 1.0, begin=1, steps=10)  # there the first steps find the support
@@ -82,6 +83,8 @@ def update_factor(
         rows = jnp.where(settings.rough & ~rows.any(1, keepdims=True), old / 3, rows)
         onward = sum_first((rows - old) * state.inner.moves[mode].T)[None] >= 0
         gain = jnp.where(onward, sum(ramp(state.iteration, old.dtype) for ramp in _OVERSHOOT), 0)
+        if problem.noise.pole and not problem.majorised:
+            gain = jnp.where(state.change < _STEADY, gain, 0)
         rows = over_relaxed(system, old, rows, gain, constraint.upper)
     rows = jax.lax.select(settings.held[mode], old, rows)
     factor = (

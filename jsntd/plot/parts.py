@@ -36,7 +36,7 @@ def _maps(result: Result, scene: tuple[int, int] | None) -> tuple[tuple[int, ...
 
 
 def _draw_map(axes: "Axes", image: np.ndarray) -> None:
-    top, signed = np.abs(image).max() or 1, (image < 0).any()
+    top, signed = float(np.abs(image).max()) or 1.0, bool((image < 0).any())
     axes.imshow(image, "RdBu_r" if signed else "viridis", vmin=-top * signed, vmax=top)
     axes.set(xticks=[], yticks=[])
 

@@ -193,3 +193,12 @@ def test_a_known_column_keeps_its_place_and_its_scale():
     np.testing.assert_array_equal(found.matrices[1][:, 1], np.float32(known[:, 1]))
     np.testing.assert_allclose(np.linalg.norm(found.matrices[1], axis=0)[[0, 2]], 1, rtol=1e-5)
     assert distance(found.reconstruct(), CASE.truth) < 0.02
+
+
+def test_very_few_counts_converge():
+    rng = np.random.default_rng(0)
+    factors = [rng.random((n, 5)) * (rng.random((n, 5)) < 0.6) for n in (40, 30, 25)]
+    truth = np.einsum("ia,ja,ka->ijk", *factors)
+    truth *= 0.1 / truth.mean()
+    found = jsntd.cp(rng.poisson(truth), 5, noise="poisson")
+    assert found.converged and distance(found.reconstruct(), truth) < 0.3

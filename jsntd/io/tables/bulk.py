@@ -49,7 +49,8 @@ def _parse(piece: bytes, dialect: Dialect) -> Rows:
     pandas, separator, width = require("pandas", "io"), dialect.separator, dialect.width
     lead = separator.join(_TEXT if at in dialect.texts else "0" for at in range(width))
     # Before 3.1, the default parser may miss a float's last digit.
-    older = tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1) and dialect.point == "."
+    older = tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1)
+    older &= dialect.point == "." or b"." not in piece  # the exact one reads 1.234 with any mark
     frame = pandas.read_csv(
         io.BytesIO(f"{lead}\n".encode() + piece),
         sep=r"\s+" if separator == " " else separator,

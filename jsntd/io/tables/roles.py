@@ -202,6 +202,8 @@ def _labelled_rows(header: list[str], columns: list[Column], kinds: Kinds) -> Ro
         return None
     if not all(titles) or "value" in map(key, titles) or any(map(is_number, titles)):
         return None
+    if any(dates.looks_dated(text) for at in labels for text in columns[at].texts):
+        return None  # a clock with a stray word, such as Total
     rows = combined([columns[at].codes for at in labels])
     distinct = len(set(rows.tolist())) == len(rows) > 1
     return Roles([(at, "") for at in labels], values, "column", True) if distinct else None
