@@ -14,11 +14,10 @@ import numpy as np
 
 from jsntd.data.labelled import Labelled
 from jsntd.io import folders, packed
-from jsntd.io.arrays import hdf5, matlab, netcdf, plain
+from jsntd.io.arrays import hdf5, market, matlab, netcdf, plain, tenx
 from jsntd.io.guards import damaged, parsing
 from jsntd.io.images import envi, pictures, tiff
 from jsntd.io.listing import files_in
-from jsntd.io.matrices import market, tenx
 from jsntd.io.options import Options
 from jsntd.io.tables import coordinates, frames, parquet, tensors
 from jsntd.io.tables.cells import is_number

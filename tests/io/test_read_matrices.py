@@ -208,6 +208,15 @@ def test_a_matrix_with_named_rows_needs_no_option(text, rows, separator):
     assert labels(found) == rows | {"column": ["S2", "S1", "S3"]}
 
 
+def test_names_may_come_last_and_a_column_of_notes_is_left_out():
+    Path("m.csv").write_text("S1,S2,S3,gene\n1,2,3,APP\n4,5,6,TBCE\n")
+    assert labels(jsntd.read("m.csv"))["gene"] == ["APP", "TBCE"]
+    Path("m.csv").write_text("gene,S1,S2,S3,note\nAPP,1,2,3,fine\nTBCE,4,5,6,faint\n")
+    found = jsntd.read("m.csv")
+    assert found.left_out == {"note": "text"}
+    assert_array_equal(found, [[1, 2, 3], [4, 5, 6]])
+
+
 def test_names_that_repeat_are_not_the_rows_of_a_matrix():
     Path("m.csv").write_text("shop,shelf,sold\nA,1,5\nA,2,3\nB,1,4\n")
     with pytest.raises(ValueError, match="choose modes"):

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING
 
 from jsntd.data.labelled import Labelled
 from jsntd.extras import require
-from jsntd.io.arrays import stores
+from jsntd.io.arrays import annotated, stores, tenx
 from jsntd.io.arrays.netcdf import read_netcdf
 from jsntd.io.arrays.plain import check_real, choose, dense
 from jsntd.io.guards import Refusal, check_size, parsing
-from jsntd.io.matrices import annotated, tenx
 from jsntd.io.options import Options
 
 if TYPE_CHECKING:

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import takewhile
 
 from jsntd.data.keys import combined
 from jsntd.io.options import Options, flag, some
@@ -193,20 +192,23 @@ def _wide_roles(header: list[str], kinds: Kinds, options: Options) -> Roles:
 
 
 def _labelled_rows(header: list[str], columns: list[Column], kinds: Kinds) -> Roles | None:
-    """A matrix, if the first columns are text that tells its rows apart, and the rest numbers."""
-    labels = [*takewhile(lambda at: kinds.others.get(at) == TEXT, range(len(header)))]
-    values = [at for at in range(len(labels), len(header)) if kinds.others.get(at) != "empty"]
+    """A matrix, if columns of text tell its rows apart: the leading ones, or else all of them."""
+    texts = [at for at, kind in kinds.others.items() if kind == TEXT]
+    values = [at for at in range(len(header)) if kinds.others.get(at) not in (TEXT, "empty")]
     titles = [header[at] for at in values]
     # With fewer, the numbers are as likely a long table's: a mode and a value, or a mean and a sd.
-    if not 0 < len(labels) < len(values) or kinds.clock or TEXT in map(kinds.others.get, values):
+    if not 0 < len(texts) < len(values) or kinds.clock:
         return None
     if not all(titles) or "value" in map(key, titles) or any(map(is_number, titles)):
         return None
-    if any(dates.looks_dated(text) for at in labels for text in columns[at].texts):
+    if any(dates.looks_dated(text) for at in texts for text in columns[at].texts):
         return None  # a clock with a stray word, such as Total
-    rows = combined([columns[at].codes for at in labels])
-    distinct = len(set(rows.tolist())) == len(rows) > 1
-    return Roles([(at, "") for at in labels], values, "column", True) if distinct else None
+    for labels in filter(None, ([at for at in texts if at < values[0]], texts)):
+        rows = combined([columns[at].codes for at in labels])
+        if len(set(rows.tolist())) == len(rows) > 1:
+            left_out = {at: TEXT for at in texts if at not in labels}
+            return Roles([(at, "") for at in labels], values, "column", True, left_out)
+    return None
 
 
 def table_roles(grid: Grid, options: Options, matrix: bool) -> Roles:

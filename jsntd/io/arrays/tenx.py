@@ -11,9 +11,9 @@ import numpy as np
 
 from jsntd.data.labelled import Labelled
 from jsntd.extras import require
+from jsntd.io.arrays.market import check_lengths, from_matrix, read_market
 from jsntd.io.arrays.plain import choose
 from jsntd.io.guards import Refusal
-from jsntd.io.matrices.market import check_lengths, from_matrix, read_market
 from jsntd.io.options import Options, some
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jsntd.data.labelled import Labelled
 from jsntd.extras import require
+from jsntd.io.arrays.market import check_lengths, from_matrix
 from jsntd.io.guards import Refusal
-from jsntd.io.matrices.market import check_lengths, from_matrix
 from jsntd.io.options import Options, flag, some
 
 if TYPE_CHECKING:

@@ -1,1 +1,0 @@
-"""Sparse matrices and single-cell counts."""
