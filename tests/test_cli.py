@@ -128,7 +128,10 @@ def test_complete_writes_the_filling_its_marks_and_its_intervals(run):
     status, out, err = run("complete y.npy --rank 2 --out c.csv --intervals --model m.npz")
     assert (status, err, jsntd.load("m.npz").rank) == (0, "", (2, 2, 2))
     assert fields(out)["filled"] == f"{np.isnan(Y).sum()} of 960"
-    table, gaps = pd.read_csv("c.csv"), np.isnan(Y).ravel()
+    table, gaps = (
+        pd.read_csv("c.csv", converters=dict.fromkeys(["value", "lower", "upper"], float)),
+        np.isnan(Y).ravel(),
+    )
     assert list(table)[3:] == ["value", "filled", "lower", "upper"]
     np.testing.assert_array_equal(table.filled, gaps)
     np.testing.assert_array_equal(table.value[~gaps], Y.ravel()[~gaps])

@@ -13,6 +13,7 @@ import warnings
 import zipfile
 from pathlib import Path
 
+import anndata
 import h5py
 import numpy as np
 import pandas as pd
@@ -58,6 +59,19 @@ def plain_hdf5(path):
         file["group/x"] = TENSOR
 
 
+def tenx(path):
+    parts = {"data": [1, 2], "indices": [1, 0], "indptr": [0, 1, 2], "shape": [2, 2]}
+    parts |= dict.fromkeys(["barcodes", "features/id", "features/name"], np.array([b"a", b"b"]))
+    with h5py.File(path, "w") as file:
+        for name, values in parts.items():
+            file[f"matrix/{name}"] = values
+
+
+def cube(path):
+    path.write_text("ENVI\nsamples = 3\nlines = 2\nbands = 4\ndata type = 5\ninterleave = bip\n")
+    TENSOR.tofile(path.with_suffix(".img"))
+
+
 # For each name: what writes the file, and the options that it is read with.
 SAMPLES = {
     "long.csv": (text(TABLE), {}),
@@ -81,6 +95,12 @@ SAMPLES = {
     "sparse.mat": (lambda path: scipy.io.savemat(path, SPARSE), {}),
     "v4.mat": (lambda path: scipy.io.savemat(path, {"x": TENSOR[0]}, format="4"), {}),
     "v73.mat": (v73, {"variable": "s.x"}),
+    "named.csv": (text("a,b,p,q,r\nx,u,1,2,3\nx,v,2,,5\n"), {}),
+    "x.mtx": (text("%%MatrixMarket matrix coordinate real general\n3 2 2\n1 1 1.5\n3 2 4\n"), {}),
+    "dense.mtx": (text("%%MatrixMarket matrix array real symmetric\n2 2\n1\n2\n3\n"), {}),
+    "tenx.h5": (tenx, {}),
+    "x.h5ad": (lambda path: anndata.AnnData(scipy.sparse.csr_matrix(TENSOR[0])).write(path), {}),
+    "x.hdr": (cube, {}),
     "x.h5": (plain_hdf5, {}),
     "own.nc": (lambda path: export(LABELLED, path), {}),
     "classic.nc": (lambda path: xr.DataArray(TENSOR).to_netcdf(path, engine="scipy"), {}),

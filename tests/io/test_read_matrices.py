@@ -180,7 +180,7 @@ def test_an_envi_cube_by_either_of_its_files(interleave, dtype, order):
 
 def test_an_envi_header_written_by_hand_and_its_faults():
     header = "ENVI\r\nSamples = 4\r\nlines=3\r\nbands = 5\r\ndata type = 1\r\ninterleave = BIP\r\n"
-    Path("c.raw.HDR").write_text(header + "header offset = 2\r\n")
+    Path("c.raw.HDR").write_text(header + "header offset = 2\r\nunits = µm\r\n", "cp1252")
     with pytest.raises(ValueError, match="without its cube"):
         jsntd.read("c.raw.HDR")
     Path("c.raw").write_bytes(b"\x1f\x8b" + CUBE.astype("u1").tobytes())

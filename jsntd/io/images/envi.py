@@ -1,9 +1,11 @@
 """ENVI cubes, through Spectral Python."""
 
 import math
+import tempfile
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +38,15 @@ def header_of(cube: Path) -> Path | None:
         return header if is_header(stream.read(512)) else None
 
 
+def _keys(envi: Any, header: Path) -> dict[str, Any]:
+    """Spectral Python reads in the locale's encoding, so it gets a copy in ASCII."""
+    with tempfile.TemporaryDirectory(prefix="jsntd-") as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Parameters with non-lowercase names")
+        copy = Path(folder, "copy.hdr")
+        copy.write_text(header.read_text("utf-8", "replace"), "ascii", "backslashreplace")
+        return envi.read_envi_header(copy)
+
+
 def _bands(header: dict, count: int) -> dict[str, np.ndarray]:
     for key, name, kind in (("wavelength", "wavelength", float), ("band names", "band", str)):
         if isinstance(labels := header.get(key), list) and len(labels) == count:
@@ -53,9 +64,8 @@ def read_envi(path: Path, options: Options) -> Labelled:
             f"it is an ENVI header without its cube; put {path.stem}.img, .dat or .raw beside it"
         )
     envi = require("spectral.io.envi", "envi")
-    with parsing("ENVI header"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Parameters with non-lowercase names")
-        keys = {"byte order": "0"} | envi.read_envi_header(header)
+    with parsing("ENVI header"):
+        keys = {"byte order": "0"} | _keys(envi, header)  # which some programs leave out
         envi.check_compatibility(keys)
         layout = envi.gen_params(keys)
         shape, interleave = (layout.nrows, layout.ncols, layout.nbands), keys["interleave"].lower()
