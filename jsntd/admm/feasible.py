@@ -126,7 +126,12 @@ class Feasible(Method):
             old.scaled_core, tuple(before), new.scaled_core, tuple(after)
         )
         if new.inner.unrest is not None:  # the blocks may stand still while a multiplier moves
-            change = xp.maximum(change, xp.sqrt(divide(new.inner.unrest, new.inner.information)))
+            # Where the likeliest tensor is zero, a relative change never settles.
+            largest = xp.maximum(xp.abs(old.scaled_core).max(), xp.abs(new.scaled_core).max())
+            vanished = largest < xp.finfo(change.dtype).eps
+            information = xp.maximum(new.inner.information, vanished)
+            unrest = xp.sqrt(divide(new.inner.unrest, information))
+            change = xp.maximum(xp.where(vanished, 0, change), unrest)
         return change, self.tolerance(problem, new)
 
     def tolerance(self, problem: Problem, state: State) -> Array:

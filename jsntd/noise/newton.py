@@ -82,7 +82,7 @@ def _root(terms: Callable[[Array], tuple[Array, Array, Array]], v: Array, y: Arr
     kinked = inside[1] & inside[2] & (gradients[1] <= 0) & (gradients[2] >= 0)
     low, high = jnp.where(kinked, points[1], ends.min(0)), jnp.where(kinked, points[2], ends.max(0))
     # A y on the edge of the domain may be rounded out of it.
-    anchor = jnp.where(inside[1], points[1], jnp.where(inside[2], points[2], y)).astype(v.dtype)
+    anchor = jnp.where(inside[1] == inside[2], y, jnp.where(inside[1], points[1], points[2]))
     first = jnp.where(kinked, y, jnp.where(inside[0], v, anchor)).astype(v.dtype)
     start: tuple[Array, ...] = (first, low, high, 2 * (high - low), jnp.int32(0))
     return jax.lax.while_loop(unsettled, refine, start)[0]
