@@ -13,7 +13,7 @@ from jsntd.tensor import divide
 
 # The other blocks move next, so a closer solve would be wasted. Each loop ends at a turn that
 # gains so small a share of what the turns so far have.
-_MAX_STEPS, _ENOUGH = 30, 1e-2
+_ENOUGH = 1e-2
 _MAX_SWEEPS, _SWEPT = 10, 1e-3
 _CLOSE_SWEEPS = 40  # where they finish an exact solve that a bound has cut
 
@@ -70,6 +70,7 @@ def _box_descent(
     low: Array,
     high: Array,
     enough: Array,
+    steps: int,
 ) -> Array:
     """argmin over low <= x <= high of slope x + x H x / 2, given the free minimiser `newton`.
 
@@ -101,7 +102,7 @@ def _box_descent(
         jnp.bool_(False),
         jnp.int32(0),
     )
-    return jax.lax.while_loop(lambda c: ~c[4] & (c[5] < _MAX_STEPS), descend, start)[0]
+    return jax.lax.while_loop(lambda c: ~c[4] & (c[5] < steps), descend, start)[0]
 
 
 def descend_core(system: CoreSystem, core: Array, low: Array, high: Array, sparse: Array) -> Array:
@@ -109,7 +110,10 @@ def descend_core(system: CoreSystem, core: Array, low: Array, high: Array, spars
     model, slope = system.model, system.slope
     down, up = low - core, jnp.where(high == 0, -core, jnp.maximum(high - core, 0))
     enough = jnp.minimum(system.precision, _ENOUGH)
-    step = _box_descent(model.apply, model.diagonal(), slope, -model.solve(slope), down, up, enough)
+    newton = -model.solve(slope)
+    step = _box_descent(
+        model.apply, model.diagonal(), slope, newton, down, up, enough, system.steps
+    )
     moved = core + system.best_length(step) * step
     # A shortened step would leave a trace of the entries that the penalty removes.
     removed = sparse & (jnp.abs(core + step) <= 1e-3 * jnp.abs(core))

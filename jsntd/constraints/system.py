@@ -101,14 +101,15 @@ class CoreSystem(NamedTuple):
         slope: the gradient where the step starts.
         model: a Hessian that is cheap to apply, and exact under equal weights.
         curvature: the true Hessian times a step.
-        precision: that of the stage. Where a `tol` sets it to 0, the solve is as close as the one
-            that a derivative assumes.
+        precision: that of the stage. Where a `tol` sets it to 0, the descent takes all its steps.
+        steps: the most of them.
     """
 
     slope: Array
     model: CoreModel
     curvature: Callable[[Array], Array]
     precision: Array | float = 1.0
+    steps: int = 30
 
     def best_length(self, step: Array) -> Array:
         """The share of `step` that is best under the true Hessian."""

@@ -1,6 +1,7 @@
 """The entry to the pure layer: functions that go under a user's own `jit`, `vmap` and `grad`."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,10 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jsntd.admm.adaptive import ADMM
+from jsntd.admm.default import Default
 from jsntd.admm.paper import Paper
 from jsntd.admm.problem import Method, Problem
 from jsntd.admm.sharding import on_any_axes
 from jsntd.admm.state import State, restarted
+from jsntd.admm.stationary import Stationary
 from jsntd.data.inputs import Data, working_dtype
 from jsntd.data.readings import checked_readings, refusable
 from jsntd.fitting import options
@@ -31,7 +34,13 @@ from jsntd.tuning.stages import run_fit, run_start
 def _problem(model: Model, data: Data, mask: ArrayLike | None) -> Problem:
     blocks = resolved(model, tuple(data.shape), dtype := working_dtype(data))
     readings = checked_readings(data, mask, model.likelihood, model.weights, model.arrays)
-    return build_problem(readings, model, blocks, dtype, readings.summary())
+    problem = build_problem(readings, model, blocks, dtype, readings.summary())
+    exact = model.tol is not None and isinstance(problem.method, Default) and problem.free_basis
+    return replace(problem, method=Stationary()) if exact else problem
+
+
+def _as_in_fit(problem: Problem) -> Problem:
+    return replace(problem, method=Default()) if isinstance(problem.method, Stationary) else problem
 
 
 def make_problem(
@@ -105,7 +114,7 @@ def _tune_and_solve(problem: Problem, seed: Array) -> State:
 
 def init_state(problem: Problem, key: options.Seed = 0) -> State:
     """The method's starting state. `key` is a JAX random key or an integer."""
-    return _init_state(problem, options.seed_bits(key))
+    return _init_state(_as_in_fit(problem), options.seed_bits(key))
 
 
 def tune_and_solve(problem: Problem, key: options.Seed = 0) -> State:
@@ -114,4 +123,4 @@ def tune_and_solve(problem: Problem, key: options.Seed = 0) -> State:
     It chooses the settings that `make_problem` was not given. `key` is `fit`'s seed. Derivatives
     are those of the last `solve`, with the choices held.
     """
-    return _tune_and_solve(problem, options.seed_bits(key))
+    return _tune_and_solve(_as_in_fit(problem), options.seed_bits(key))

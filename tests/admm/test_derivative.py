@@ -72,10 +72,9 @@ def silent_errors():
 
 
 def test_at_a_spare_rank_a_gradient_is_right_or_warns(silent_errors):
-    assert all(error < 0.02 for error in silent_errors)
+    assert max(silent_errors) < 0.02
 
 
-@pytest.mark.xfail(reason="with a spare column the factors can drift without end")
 def test_at_a_spare_rank_a_gradient_seldom_warns(silent_errors):
     assert len(silent_errors) >= 6
 
@@ -156,3 +155,19 @@ def test_a_long_run_neither_cycles_nor_loses_its_scale(noise, level, rank):
             problem = jsntd.make_problem(y, rank, noise=noise, ridge=1.0, sparsity=3.0, tol=1e-9)
             end = jsntd.solve(problem, jsntd.init_state(problem))
             assert end.change < 1e-3 and 0 < end.scaled_core.max() < 3e4, seed
+
+
+def test_a_spare_column_is_merged_away_at_no_cost_in_accuracy():
+    errors = []
+    with jax.enable_x64():
+        for seed in range(8):
+            case = draw(seed, level=0.05, density=0.8)
+            problems = [
+                jsntd.make_problem(case.y, rank, ridge=1.0, sparsity=3.0, tol=1e-9)
+                for rank in (3, 2)
+            ]
+            spare, exact = (jsntd.solve(own, jsntd.init_state(own)) for own in problems)
+            assert spare.converged, seed
+            assert all(np.any(a, 0).sum() <= 2 and a.min() >= 0 for a in spare.factors), seed
+            errors.append([np.linalg.norm(s.reconstruct() - case.truth) for s in (spare, exact)])
+    assert np.mean(errors, 0)[0] < 1.05 * np.mean(errors, 0)[1]
