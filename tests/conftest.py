@@ -6,6 +6,11 @@ from pathlib import Path
 
 import pytest
 
+# A worker keeps to one core, or XLA's threads spend a quarter of the time looking for work.
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+if CORES and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
+    os.sched_setaffinity(0, [CORES[int(worker.removeprefix("gw")) % len(CORES)]])
+
 # Compiling is most of the suite's time, so workers, subprocesses and later runs share programs.
 os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).resolve().parents[1] / ".jax_cache")
@@ -32,9 +37,10 @@ gc.set_threshold(50_000, 20, 20)  # tracing makes millions of objects, and few c
 
 @pytest.fixture(scope="session", autouse=True)
 def _shared_programs():
-    from jsntd.running import programs
+    from jsntd.running import batches, programs
 
     programs._CPU_OPTIONS["optimised"] = programs._CPU_OPTIONS["quick"]  # none runs for long here
+    batches.cores = lambda: 2  # chunks of trials still run in threads
 
 
 @pytest.fixture(scope="session")
