@@ -298,7 +298,7 @@ class Problem:
     @property
     def unknowns(self) -> Array:
         """The number of entries in the blocks that are not held."""
-        return self.core_unknowns + xp.sum(self.lengths * self.ranks.astype(self.unit.dtype))
+        return self.core_unknowns + (self.lengths * self.ranks.astype(self.unit.dtype)).sum()
 
     def sparsity_penalty(self, core: Array, factors: Factors) -> Array:
         """That of the blocks' nonzero entries, in nats."""

@@ -12,8 +12,8 @@ from jsntd.fitting.jobs import Job
 from tests.cases import distance, draw
 
 CALLS = {
-    "fit": ("jsntd.fit(y, 3)", 4, 3700),
-    "cp": ("jsntd.cp(y, 3)", 4, 2900),
+    "fit": ("jsntd.fit(y, 3)", 2, 3700),
+    "cp": ("jsntd.cp(y, 3)", 2, 2900),
     "complete": ("jsntd.complete(y.reshape(-1, 20)[:480, :8])", 18, 6300),
 }
 
