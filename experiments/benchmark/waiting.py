@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
@@ -48,13 +47,6 @@ def _small(folder: Path, against: Path | None) -> Lines:
 
     os.environ["JSNTD_CACHE"] = str(folder / "cache")
     yield from _beside(("`jsntd fit` on that", "The same command again"), command, against)
-    jaxs = {"JAX_COMPILATION_CACHE_DIR": str(folder / "jax")}
-    with mock.patch.dict(os.environ, jaxs, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0"):
-        line = "-m", "jsntd", "fit", file, "--rank", 3, "--no-cache"
-        yield (
-            "Again, with JAX's cache alone",
-            f"{[run_python(*line) for _ in range(2)][1][0]:.2f} s",
-        )
 
 
 def _real(folder: Path, data: Path, against: Path | None) -> Lines:
