@@ -22,7 +22,7 @@ from jsntd.tuning.start import find_scales
 
 _STEPS, _MOST_ROUNDS = 3, 25  # the priors take about so many steps to answer a new ridge
 # Each further round lets weak components fade, and the nonnegative fit is slow to grow them again.
-_PROGRESS = 0.05  # of the held-out loss, or twice that of the ridge: less is not worth a round
+_PROGRESS = 0.05  # of the held-out loss or of the ridge: less is not worth a round
 
 
 class Signed(NamedTuple):
@@ -46,7 +46,7 @@ def _next_round(problem: Problem, split: Split, state: State, last: _Schedule) -
     ratio = ratio**2 if problem.noise.robust else ratio  # such a loss grows as the residual does
     aim = xp.minimum(Method.first_ridge + ratio - 1, problem.most_ridge)
     ridge = xp.minimum(xp.sqrt(last.ridge * aim), 2 * last.ridge)  # the loss lags behind it
-    gains = (loss * (1 + _PROGRESS) < last.loss) | (ridge > (1 + 2 * _PROGRESS) * last.ridge)
+    gains = (loss * (1 + _PROGRESS) < last.loss) | (ridge > (1 + _PROGRESS) * last.ridge)
     more = (last.left > 0) & gains
     return select(more, _Schedule(ridge, loss, last.left - 1), last._replace(left=0 * last.left))
 

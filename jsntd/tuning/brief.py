@@ -7,7 +7,7 @@ from jax import Array
 from jsntd.admm.problem import Method, Problem
 from jsntd.admm.state import State
 from jsntd.tuning.holdout import draw_split, training
-from jsntd.tuning.rebase import no_columns, rebase
+from jsntd.tuning.rebase import no_columns, rebased
 from jsntd.tuning.runner import Runner
 from jsntd.tuning.search import adaptive, natural_sparsity
 from jsntd.tuning.start import find_scales, first_state
@@ -44,7 +44,7 @@ def feasible_fit(
     signed = _least_squares(problem, signed=True).with_settings(**_ON_ALL)
     state = loop.stage("start", signed, state)
     plain = _least_squares(problem, signed=False).with_settings(**_SETTLE)
-    clipped = once(rebase, plain, state, once.each(no_columns(signed)))
+    clipped = rebased(once, plain, state, once.each(no_columns(signed)))
     settled = loop.stage("start", plain, clipped)
     sparsity = _SPARSITY_SHARE * once.fetch(once(natural_sparsity, plain, settled))
     last = plain.with_settings(rough=False)

@@ -30,6 +30,7 @@ from jsntd.tensor import (
     unfold,
 )
 from jsntd.tuning.effects import upper_quartile
+from jsntd.tuning.runner import Runner
 
 _ROTATIONS = 40  # the rotation need only be rough, as the shears go on from it
 _SHEARS = 36  # enough for the band to narrow by a factor of 5,000
@@ -140,9 +141,7 @@ def _pointed(problem: Problem, state: State, signed: Array) -> State:
         fibres, eye = unfold(state.scaled_core, mode), identity_like(state.inner.basis)
         sizes = xp.linalg.norm(fibres, axis=0)
         mix = solve_definite(gram(fibres.T), einsum("am,m->a", fibres, sizes))
-        fibres = xp.where(
-            mix[:, None] < 0, -fibres, fibres
-        )  # then no lift makes the basis singular
+        fibres = xp.where(mix[:, None] < 0, -fibres, fibres)  # or a lift could make it singular
         heights = xp.maximum(einsum("a,am->m", xp.abs(mix), fibres), _LOWEST * sizes.max())
         lifts = divide(-fibres, heights[None]).max(1).clip(0)
         own = xp.diag(xp.where(mix < 0, -1, xp.ones_like(mix))) + lifts[:, None] * mix[None]
@@ -157,7 +156,7 @@ def no_columns(problem: Problem) -> np.ndarray:
     return np.zeros((len(problem.rank), max(problem.rank)), bool)
 
 
-def rebase(problem: Problem, state: State, flipped: Array) -> State:
+def _rebase(problem: Problem, state: State, flipped: Array, any_signed: bool = False) -> State:
     """A state with the signs that `problem` asks for, close to the signed one, with no priors.
 
     The span of the other columns has a sparse column on each side. If the data lie on the side
@@ -179,9 +178,10 @@ def rebase(problem: Problem, state: State, flipped: Array) -> State:
     turned = change_basis(problem, state, change, inverse)
     positive = stack([own.prox(a, 1) for own, a in zip(problem.constraints, turned.factors)])
     turned = rescaled(problem, turned, column_scales(problem, positive))
-    signed = xp.stack([own.plain & own.signed for own in problem.constraints])
-    signed &= ~problem.core_constraint.signed
-    turned = xp.cond(signed.any(), lambda: _pointed(problem, turned, signed), lambda: turned)
+    if any_signed:
+        signed = xp.stack([own.plain & own.signed for own in problem.constraints])
+        signed &= ~problem.core_constraint.signed
+        turned = xp.cond(signed.any(), lambda: _pointed(problem, turned, signed), lambda: turned)
 
     def clipped(own: State) -> tuple[Array, Factors]:
         factors = (c.prox(a, 1) for c, a in zip(problem.constraints, own.factors))
@@ -196,3 +196,13 @@ def rebase(problem: Problem, state: State, flipped: Array) -> State:
     core, columns = select(found, (core, columns), clipped(state))
     inner = inner._replace(shrinkage=no_shrinkage(core, columns))
     return within_bounds(problem, replace(turned, scaled_core=core, factors=columns, inner=inner))
+
+
+def _rebase_with_signed(problem: Problem, state: State, flipped: Array) -> State:
+    return _rebase(problem, state, flipped, any_signed=True)
+
+
+def rebased(run: Runner, problem: Problem, state: State, flipped: Array) -> State:
+    """`_rebase`, as a far shorter program if no factor stays signed."""
+    any_signed = any(run.any(own.signed) for own in problem.constraints if own.plain)
+    return run(_rebase_with_signed if any_signed else _rebase, problem, state, flipped)

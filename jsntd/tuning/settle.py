@@ -12,7 +12,7 @@ from jsntd.admm.problem import Problem
 from jsntd.admm.state import State
 from jsntd.pytrees import branch
 from jsntd.tensor import stack
-from jsntd.tuning.rebase import no_columns, rebase
+from jsntd.tuning.rebase import no_columns, rebased
 from jsntd.tuning.runner import Runner
 
 _SETTLE = {"max_iter": 25, "precision": 0.03}  # mends what the change of basis cost
@@ -100,7 +100,7 @@ def made_feasible(
     raised = has_baseline(run, signed, state)
 
     def attempt(now: _Attempt) -> tuple[_Attempt, Array]:
-        begun = run(rebase, settle, now.signed, now.emptied)
+        begun = rebased(run, settle, now.signed, now.emptied)
         begun = run(_begun, now, begun) if raised else begun
         number = run.fetch(now.number)
         precision = settle.settings.precision * (number < 2).astype(np.float32)

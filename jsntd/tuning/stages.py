@@ -16,7 +16,7 @@ from jsntd.admm.state import State
 from jsntd.constraints import Box
 from jsntd.tuning.annealing import Signed
 from jsntd.tuning.impose import imposed, needs_imposing
-from jsntd.tuning.rebase import no_columns, rebase
+from jsntd.tuning.rebase import no_columns, rebased
 from jsntd.tuning.runner import Runner
 from jsntd.tuning.search import Outcome, Plan, tuned_fit
 from jsntd.tuning.settle import folded
@@ -52,7 +52,7 @@ def _made_whole(run: Runner, problem: Problem, state: State, settings: Settings)
     elif problem.free_basis and any(
         (np.asarray(a) < 0).any() for a in (state.scaled_core, *state.factors)
     ):
-        state = run(rebase, begun, state, run.each(no_columns(problem)))
+        state = rebased(run, begun, state, run.each(no_columns(problem)))
     state = run(imposed, problem, state) if needs_imposing(problem) else state
     return folded(run, problem, state)
 
