@@ -8,6 +8,7 @@ theirs, which ends the drift. That costs some zeros, so `fit`, which is after th
 
 from dataclasses import dataclass, replace
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,6 +22,10 @@ from jsntd.tensor import divide, identity_like, stack, unstack
 
 _UNSEEN = 0.1  # standard errors: a merge moves the tensor by less
 _CORE_STEPS = 300  # a descent that is cut short is no smooth function of its start, and can cycle
+
+
+def _has_tol(problem: Problem) -> Array:
+    return problem.settings.precision == 0
 
 
 def _weakest_mix(state: State) -> tuple[Array, Array]:
@@ -58,12 +63,13 @@ def _pruned(problem: Problem, state: State) -> State:
 @pytree
 @dataclass(frozen=True)
 class Stationary(Default):
-    """The default updates, with a full core solved to the end and redundant columns removed."""
+    """Given a `tol`, it solves a full core to the end and removes redundant columns."""
 
     def next_core(self, problem: Problem, state: State, system: CoreSystem) -> Array:
-        return super().next_core(problem, state, system._replace(steps=_CORE_STEPS))
+        steps = jnp.where(_has_tol(problem), _CORE_STEPS, system.steps).astype(jnp.int32)
+        return super().next_core(problem, state, system._replace(steps=steps))
 
     def update_constraints(self, problem: Problem, state: State) -> State:
         if all(own.plain and own.free for own in problem.constraints) and not problem.bounded:
-            state = _pruned(problem, state)
+            state = jax.lax.cond(_has_tol(problem), _pruned, lambda _, same: same, problem, state)
         return super().update_constraints(problem, state)

@@ -70,7 +70,7 @@ def _box_descent(
     low: Array,
     high: Array,
     enough: Array,
-    steps: int,
+    steps: Array | int,
 ) -> Array:
     """argmin over low <= x <= high of slope x + x H x / 2, given the free minimiser `newton`.
 

@@ -109,7 +109,7 @@ class CoreSystem(NamedTuple):
     model: CoreModel
     curvature: Callable[[Array], Array]
     precision: Array | float = 1.0
-    steps: int = 30
+    steps: Array | int = 30
 
     def best_length(self, step: Array) -> Array:
         """The share of `step` that is best under the true Hessian."""

@@ -35,8 +35,8 @@ def _problem(model: Model, data: Data, mask: ArrayLike | None) -> Problem:
     blocks = resolved(model, tuple(data.shape), dtype := working_dtype(data))
     readings = checked_readings(data, mask, model.likelihood, model.weights, model.arrays)
     problem = build_problem(readings, model, blocks, dtype, readings.summary())
-    exact = model.tol is not None and isinstance(problem.method, Default) and problem.free_basis
-    return replace(problem, method=Stationary()) if exact else problem
+    drifts = isinstance(problem.method, Default) and problem.free_basis
+    return replace(problem, method=Stationary()) if drifts else problem
 
 
 def _as_in_fit(problem: Problem) -> Problem:
