@@ -88,11 +88,12 @@ def _count_parts(
         return weigh_components(run, *job.task)
 
     found = weighed(top)
-    while (parts := found.parts()) + MISFIT_RUN > top and top < most:
+    while ((parts := found.parts()) + MISFIT_RUN > top or found.lopsided) and top < most:
         wider = weighed(min(2 * top, most))
         if wider.losses.min() > found.losses[max(parts - 2, 0)]:  # it has lost parts to overfitting
             break
-        found, top = wider, len(wider.losses)
+        found = wider._replace(lopsided=wider.lopsided and wider.parts() > parts)
+        top = len(wider.losses)
     if parts == top and (max_rank is not None or top == _LAST_LIMIT):
         _warn_of_limit((parts,) * order, (top,) * order)
     least, ranks = abs(found.losses.min()) or 1.0, ((r,) * order for r in range(top, 0, -1))

@@ -29,6 +29,8 @@ _GAP = 10.0  # times every later gain
 _BEYOND_NOISE = 1.5  # times the most that a component gains from noise
 _WORSE = 2.0  # standard errors of the held-out loss
 _FLOOR = 0.1  # of the mean, added to a rate for its variance
+_EXACT = 1e3  # times the rounding error, in a relative residual; noise-free fits wander below it
+_LOPSIDED = 1e4  # one slice's noise variance over another's, in their own units
 _REFIT = {"ridge": 0.25, "sparsity": 0, "max_iter": 100, "precision": 0.02}
 
 
@@ -40,6 +42,7 @@ class Evidence(NamedTuple):
         gains: the gain on the other entries, over the most that noise would give.
         reaches: the relative change of the slices that change, in the mode where that is largest.
         harmful: whether the held-out score is clearly worse.
+        lopsided: whether some slices seem far noisier than others, as do those of missing parts.
     """
 
     losses: np.ndarray
@@ -47,6 +50,7 @@ class Evidence(NamedTuple):
     gains: np.ndarray
     reaches: np.ndarray
     harmful: np.ndarray
+    lopsided: bool = False
 
     def parts(self) -> int:
         """The last number that is beyond noise and is no misfit."""
@@ -86,6 +90,16 @@ def _fits(run: Runner, train: Problem, plan: Plan) -> Iterator[State]:
         yield run.fetch(small(state))
 
 
+def _is_exact(fit: State) -> bool:
+    return bool(fit.records[1, fit.iteration - 1] < _EXACT * np.finfo(fit.scale.dtype).eps)
+
+
+def _is_lopsided(fit: State) -> bool:
+    slices, seen = fit.inner.slices, fit.inner.row_weights > 0
+    own = (variances[used] for variances, used in zip(slices.variances / slices.units**2, seen))
+    return any(len(each) and each.max() > _LOPSIDED * each.min() for each in own)
+
+
 def weigh_components(run: Runner, problem: Problem, plan: Plan) -> Evidence:
     """The evidence for each number of components up to the problem's own."""
     problem = opening(adaptive(problem))
@@ -98,7 +112,8 @@ def weigh_components(run: Runner, problem: Problem, plan: Plan) -> Evidence:
         before = int(np.argmin(losses[: max(count, 1)]))
         loss, excess, error = map(float, run.fetch(run(compare, problem, split, fit, fits[before])))
         gain = (losses[before] - losses[count]) / float(fit.inner.dispersion) / edge
+        gain = 0.0 if _is_exact(fits[before]) else gain
         reach = float(run.fetch(run(_reach, problem, fit, fits[before])).max())
         own = (max(gain, 0), reach) if count else (np.inf, 1.0)
         rows.append((loss, error, *own, excess > _WORSE * error))
-    return Evidence(*map(np.array, zip(*rows)))
+    return Evidence._make([*map(np.array, zip(*rows)), _is_lopsided(fits[-1])])

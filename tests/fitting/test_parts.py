@@ -132,6 +132,14 @@ def test_parts_are_told_from_noise_and_misfit(gains, reaches, wanted):
     assert Evidence(*columns, np.zeros(6, bool)).parts() == wanted
 
 
+def test_noise_free_parts_beyond_the_first_limit_pass_for_neither_noise_nor_more():
+    """Four limbs with three positions each, on a torso that any of them can carry."""
+    poses = np.eye(3)[np.indices((3,) * 4).reshape(4, -1).T].reshape(81, 12)
+    y = np.hstack([poses.repeat(4, 1), np.ones((81, 10)), np.zeros((81, 60))])
+    counts = [jsntd.select_rank(y, core="diagonal", seed=seed).rank[0] for seed in range(4)]
+    assert counts == [12] * 4
+
+
 def test_the_count_grows_past_its_first_limit_and_is_drawn():
     y = planted(rank=7, density=0.7).y
     selection = jsntd.select_rank(y, core="diagonal")
