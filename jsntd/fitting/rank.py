@@ -90,7 +90,7 @@ def _count_parts(
     found = weighed(top)
     while ((parts := found.parts()) + MISFIT_RUN > top or found.lopsided) and top < most:
         wider = weighed(min(2 * top, most))
-        if wider.losses.min() > found.losses[max(parts - 2, 0)]:  # it has lost parts to overfitting
+        if wider.has_lost(found):
             break
         found = wider._replace(lopsided=wider.lopsided and wider.parts() > parts)
         top = len(wider.losses)

@@ -52,6 +52,24 @@ class Evidence(NamedTuple):
     harmful: np.ndarray
     lopsided: bool = False
 
+    def calibrated(self) -> "Evidence":
+        """With the gains over those of the components past the best prediction, if they are more.
+
+        Noise whose size differs from entry to entry, as that of counts does, gives a component more
+        than even noise can. Where slices are `lopsided`, the held-out score is too wild to tell.
+        """
+        past = self.gains[self.losses.argmin() + 1 :]
+        if self.lopsided or len(past) < MISFIT_RUN:
+            return self
+        return self._replace(gains=self.gains / max(np.median(past), 1))
+
+    def has_lost(self, narrower: "Evidence") -> bool:
+        """Whether the first fit's overfitting has cost parts that a `narrower` one found."""
+        parts = narrower.parts()
+        shown = min(parts, int(narrower.losses.argmin()) + 1)
+        worse = self.losses.min() > narrower.losses[max(parts - 2, 0)]
+        return bool(worse or np.sum(self.gains > _BEYOND_NOISE) < shown - 1)
+
     def parts(self) -> int:
         """The last number that is beyond noise and is no misfit."""
         real = (self.gains > _BEYOND_NOISE) & ~self.harmful
@@ -116,4 +134,4 @@ def weigh_components(run: Runner, problem: Problem, plan: Plan) -> Evidence:
         reach = float(run.fetch(run(_reach, problem, fit, fits[before])).max())
         own = (max(gain, 0), reach) if count else (np.inf, 1.0)
         rows.append((loss, error, *own, excess > _WORSE * error))
-    return Evidence._make([*map(np.array, zip(*rows)), _is_lopsided(fits[-1])])
+    return Evidence._make([*map(np.array, zip(*rows)), _is_lopsided(fits[-1])]).calibrated()
