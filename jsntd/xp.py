@@ -5,6 +5,7 @@ against this module, those functions run in NumPy as they are, and still go unde
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -32,6 +33,23 @@ def on_host() -> Iterator[None]:
 
 def is_host() -> bool:
     return _host.get()
+
+
+def in_jax(function: Callable[..., Carry]) -> Callable[..., Carry]:
+    """For a function of pytrees that NumPy cannot run: on the host it is one small program."""
+    program = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Carry:
+        if not _host.get():
+            return function(*arguments, **named)
+        token = _host.set(False)
+        try:
+            return jax.device_get(program(*arguments, **named))
+        finally:
+            _host.reset(token)
+
+    return call
 
 
 def __getattr__(name: str) -> Any:

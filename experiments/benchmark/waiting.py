@@ -6,7 +6,6 @@ import os
 import tempfile
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +17,8 @@ from experiments.benchmark.scaling import Lines
 from experiments.benchmark.tools import dense, in_new_process, run_python, timed
 from experiments.field.cases import CASES
 from experiments.paper.figures import figures, truth
-from jsntd.admm.default import Default
 from jsntd.datasets import observe
+from jsntd.fitting.pure import as_in_fit
 
 Timer = Callable[[Path | None], Sequence[float]]
 
@@ -113,9 +112,7 @@ def ranks(shrink: int) -> Lines:
     def step_time(size: int, **options: Any) -> str:
         rank = size, size, 3
         start = rng.random(rank), [rng.random((n, r)) for n, r in zip(shape, rank)]
-        problem = jsntd.make_problem(y, rank, init=start, tol=0, max_iter=10, **options)
-        if "method" not in options:  # the step of `fit`, not the closer one that a tol gives here
-            problem = replace(problem, method=Default())
+        problem = as_in_fit(jsntd.make_problem(y, rank, init=start, tol=0, max_iter=10, **options))
         solve = functools.partial(jsntd.solve, problem, jsntd.init_state(problem))
         seconds, state = timed(solve, 2)
         return f"{1e3 * seconds / int(state.iteration):.1f}"

@@ -135,7 +135,7 @@ class Full(Core):
         for mode in others:
             parts = partial.reshape(core.shape[mode], -1, partial.shape[-1])
             partial = functools.reduce(
-                jnp.add, (part * row[None] for part, row in zip(parts, rows[mode].T))
+                xp.add, (part * row[None] for part, row in zip(parts, rows[mode].T))
             )
         return partial[0] if skip is None else partial.T
 

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jsntd import xp
 from jsntd.cores import Core, kind_of
 from jsntd.data.observations import Observations
 from jsntd.pytrees import Tree, pytree
@@ -61,6 +63,8 @@ def _scan(
 
     Where the back end gains by it, each chunk is sorted by its indices along mode `by`.
     """
+    if xp.is_host():  # the list is short
+        return step(start, False, index, *arrays)  # type: ignore[return-value]
 
     def scan(chunking: _Chunking) -> tuple[Tree, Array]:
         length = _chunk_length(chunking, rank, index.shape[-1])
@@ -101,6 +105,9 @@ def predict(core: Array, factors: Factors, indices: Array) -> Array:
 
 
 def _add_rows(sums: Array, rows: Array, terms: Array, is_sorted: bool) -> Array:
+    if xp.is_host():
+        np.add.at(sums := xp.array(sums), rows, terms)
+        return sums
     return sums.at[rows].add(
         terms, mode="promise_in_bounds", wrap_negative_indices=False, indices_are_sorted=is_sorted
     )
@@ -123,12 +130,12 @@ class Listed(Observations):
         ) -> tuple[Array, None]:
             return _add_rows(sums, at[mode], t, is_sorted), None
 
-        start, terms = jnp.zeros(max(self.shape), terms.dtype), jnp.where(self.observed, terms, 0)
+        start, terms = xp.zeros(max(self.shape), terms.dtype), xp.where(self.observed, terms, 0)
         sums = [
             _scan(functools.partial(step, mode=mode), start, (1,), self.index, terms, by=mode)[0]
             for mode in range(len(self.shape))
         ]
-        return self.gather(jnp.stack(sums))
+        return self.gather(xp.stack(sums))
 
     def model(self, core: Array, factors: Factors) -> Array:
         return values_at(core, factors, self.index)
@@ -140,10 +147,10 @@ class Listed(Observations):
 
         def step(sums: Array, is_sorted: bool, at: Array, w: Array, p: Array) -> tuple[Array, None]:
             design = kind_of(core).at(core, _rows(factors, at), mode).T
-            terms = jnp.concatenate([pair_products(design) * w[None], design * p[None]])
+            terms = xp.concatenate([pair_products(design) * w[None], design * p[None]])
             return _add_rows(sums, at[mode], terms.T, is_sorted), None
 
-        start = jnp.zeros((length, size * (size + 3) // 2), core.dtype)
+        start = xp.zeros((length, size * (size + 3) // 2), core.dtype)
         sums = self.gather(_scan(step, start, core.shape, self.index, weight, pull, by=mode)[0]).T
         return take(sums, pair_table(size)), sums[-size:]
 
@@ -152,12 +159,12 @@ class Listed(Observations):
             terms = kind_of(core).at(core, _rows(factors, at), mode) * p[:, None]
             return _add_rows(sums, at[mode], terms, is_sorted), None
 
-        start = jnp.zeros_like(factors[mode])
+        start = xp.zeros_like(factors[mode])
         return self.gather(_scan(step, start, core.shape, self.index, pull, by=mode)[0]).T
 
     def project(self, kind: Core, pull: Array, factors: Factors) -> Array:
         def step(sums: Array, _: bool, at: Array, p: Array) -> tuple[Array, None]:
             return sums + kind.project_rows(p, _rows(factors, at)), None
 
-        start = jnp.zeros(kind.shape([factor.shape[1] for factor in factors]), pull.dtype)
+        start = xp.zeros(kind.shape([factor.shape[1] for factor in factors]), pull.dtype)
         return self.gather(_scan(step, start, start.shape, self.index, pull)[0])

@@ -108,7 +108,8 @@ def _run(jobs: list[Job], place: Place, report: Report | None) -> list[Outcome]:
     outcomes: dict[int, Outcome] = {}
     for numbers in kinds.values():
         first, tasks = jobs[numbers[0]], [jobs[number].task for number in numbers]
-        outcomes |= zip(numbers, run_many(tasks, first.needed, first.room.effort, place, report))
+        found = run_many(tasks, first.needed, first.room.effort, first.runs_on_host, place, report)
+        outcomes |= zip(numbers, found)
     return [outcomes[number] for number in range(len(jobs))]
 
 

@@ -60,15 +60,16 @@ def _run_alone(run: HostRunner, job: Job, stages: Callable[[HostRunner], Found])
 
 def _run_together(jobs: Sequence[Job], place: Place, report: Report | None) -> list[Outcome]:
     """Fit the starts of one trial as a batch. Ctrl-C hands over the first of them."""
+    first, tasks = jobs[0], [job.task for job in jobs]
     runners: list[HostRunner] = []
     try:
         return run_many(
-            [job.task for job in jobs], jobs[0].needed, jobs[0].room.effort, place, report, runners
+            tasks, first.needed, first.room.effort, first.runs_on_host, place, report, runners
         )
     except KeyboardInterrupt:
         if runners:
             last, batched = runners[0].last, runners[0].trials is not None
-            hand_over(HostRunner(), jobs[0], lane(last, 0) if batched else last)
+            hand_over(HostRunner(), first, lane(last, 0) if batched else last)
         raise
 
 

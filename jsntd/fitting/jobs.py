@@ -19,7 +19,7 @@ from jsntd.fitting.finish import finish
 from jsntd.fitting.model import build_problem, is_complete
 from jsntd.fitting.result import Result, label_fields
 from jsntd.fitting.selection import RankSelection
-from jsntd.noise import NAMED, Noise
+from jsntd.noise import Noise
 from jsntd.pytrees import array, pad_to, traced
 from jsntd.running.buckets import Room, room_after_search, room_for
 from jsntd.running.memory import check_fit
@@ -93,6 +93,7 @@ class Job:
     needed: float
     room: Room
     blocks: Blocks
+    sharded: bool
 
     @property
     def task(self) -> tuple[Problem, Plan]:
@@ -101,9 +102,7 @@ class Job:
     @property
     def runs_on_host(self) -> bool:
         """Whether NumPy would be done with the start and the tuning before they had compiled."""
-        data, problem = self.problem.data, self.problem
-        small = self.room.effort == "quick" and isinstance(data, Dense) and data.slices is None
-        return small and problem.method.invariant and type(problem.noise) in NAMED.values()
+        return self.room.effort == "quick" and self.problem.method.invariant and not self.sharded
 
     def restart(self, number: int) -> Self:
         """The same trial from another random point."""
@@ -178,7 +177,6 @@ def prepare(trial: Trial, place: Place, fits: int | None = 1) -> Job:
         room = room._replace(rank=blocks.rank)
     problem = build_problem(readings, model, blocks, dtype, summary, room, trial.scored)
     bits = options.seed_bits(trial.seed)
-    job = Job(
-        trial, problem, Plan(bits, bits, array(trial.scored, bool)), summary, needed, room, blocks
-    )
+    plan = Plan(bits, bits, array(trial.scored, bool))
+    job = Job(trial, problem, plan, summary, needed, room, blocks, mesh is not None)
     return job if trial.held is None else job.holding(trial.held)

@@ -39,7 +39,8 @@ def _problem(model: Model, data: Data, mask: ArrayLike | None) -> Problem:
     return replace(problem, method=Stationary()) if drifts else problem
 
 
-def _as_in_fit(problem: Problem) -> Problem:
+def as_in_fit(problem: Problem) -> Problem:
+    """With the step of `fit`, which a `tol` does not change."""
     return replace(problem, method=Default()) if isinstance(problem.method, Stationary) else problem
 
 
@@ -114,7 +115,7 @@ def _tune_and_solve(problem: Problem, seed: Array) -> State:
 
 def init_state(problem: Problem, key: options.Seed = 0) -> State:
     """The method's starting state. `key` is a JAX random key or an integer."""
-    return _init_state(_as_in_fit(problem), options.seed_bits(key))
+    return _init_state(as_in_fit(problem), options.seed_bits(key))
 
 
 def tune_and_solve(problem: Problem, key: options.Seed = 0) -> State:
@@ -123,4 +124,4 @@ def tune_and_solve(problem: Problem, key: options.Seed = 0) -> State:
     It chooses the settings that `make_problem` was not given. `key` is `fit`'s seed. Derivatives
     are those of the last `solve`, with the choices held.
     """
-    return _tune_and_solve(_as_in_fit(problem), options.seed_bits(key))
+    return _tune_and_solve(as_in_fit(problem), options.seed_bits(key))

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jsntd import xp
 from jsntd.noise.base import Noise, Prox, Stored
 from jsntd.noise.fit import Fit, Quadratic, Tail
 from jsntd.pytrees import library, pytree, traced
@@ -42,10 +42,11 @@ def sides_of(values: Any, observed: Any, arrays: Mapping[str, Any]) -> tuple[Any
     return on.where(below, lower, on.where(above, upper, values)), sides
 
 
+@xp.in_jax
 def tail_of(noise: Any, x: Array, limit: Array, sides: Array, root: Any) -> Tail:
     """That of readings whose noise is smaller by `root`."""
     each = noise.at(noise.given * root ** (noise.degree / noise.exponent))
-    return each.tail(x, limit, jnp.where(sides == 0, 1, sides))
+    return each.tail(x, limit, xp.where(sides == 0, 1, sides))
 
 
 @pytree
@@ -87,26 +88,26 @@ class Censored(Noise):
 
     def score(self, x: Array, y: Array, root: Any = 1.0) -> Array:
         beyond = tail_of(self.own, x, y, self.sides, root).loss / self.given**self.exponent  # type: ignore[operator]
-        return jnp.where(self.sides == 0, self.own.score(x, y, root), beyond)
+        return xp.where(self.sides == 0, self.own.score(x, y, root), beyond)
 
     def completed(self, fit: Fit) -> Fit:
         """No fit has absorbed any of the residuals that are expected, so they are not inflated."""
-        noise, root = self.own.working(fit.estimate, fit.parameter), jnp.sqrt(fit.precision)
+        noise, root = self.own.working(fit.estimate, fit.parameter), xp.sqrt(fit.precision)
         x = fit.raised(1e-3) if self.pole else fit.mean
         # Until the slices are told apart, a small one would be given the noise of the largest.
-        noisiest = jnp.asarray(noise.given) / (_NOISIEST * fit.level)
-        least = 0 if self.pole else jnp.where(fit.rough, noisiest, 0)
-        tail = tail_of(noise, x, fit.y, self.sides, jnp.maximum(root, least))
+        noisiest = xp.asarray(noise.given) / (_NOISIEST * fit.level)
+        least = 0 if self.pole else xp.where(fit.rough, noisiest, 0)
+        tail = tail_of(noise, x, fit.y, self.sides, xp.maximum(root, least))
         # A random point, with a noise level of 1 as yet, expects nothing.
         beyond = (self.sides != 0) & ~(fit.first & fit.rough)
-        residual = jnp.where(beyond, tail.size * root / jnp.sqrt(fit.inflation), fit.residual)
-        shift = tail.pull / jnp.sqrt(fit.inflation) if self.kinked else tail.pull
+        residual = xp.where(beyond, tail.size * root / xp.sqrt(fit.inflation), fit.residual)
+        shift = tail.pull / xp.sqrt(fit.inflation) if self.kinked else tail.pull
         return replace(
             fit,
-            y=jnp.where(beyond, x + shift, fit.y),
+            y=xp.where(beyond, x + shift, fit.y),
             residual=residual,
             squares=fit.total(residual**2),
-            surprise=jnp.where(beyond, tail.loss, jnp.nan),
+            surprise=xp.where(beyond, tail.loss, xp.nan),
         )
 
     def deviation(self, fit: Fit) -> tuple[Array, Array]:
@@ -115,13 +116,13 @@ class Censored(Noise):
     def quadratic(self, fit: Fit) -> Quadratic:
         assert fit.surprise is not None
         step, beyond = self.own.quadratic(fit), self.sides != 0
-        share = jnp.sqrt(-jnp.expm1(-fit.surprise).clip(max=-(_LEAST_SHARE**2)))
-        spared = step.weight * jnp.where(jnp.isnan(fit.surprise) | fit.rough, 0, 1 - share)
+        share = xp.sqrt(-xp.expm1(-fit.surprise).clip(max=-(_LEAST_SHARE**2)))
+        spared = step.weight * xp.where(xp.isnan(fit.surprise) | fit.rough, 0, 1 - share)
         noise = self.own.working(fit.estimate, step.parameter)
         x = fit.raised(1e-6) if self.pole else fit.mean
-        exact = noise.score(x, fit.y, jnp.sqrt(fit.precision)) * noise.given**noise.exponent  # type: ignore[operator]
-        exact += 0 if self.pole else jnp.log(noise.given * fit.unit)  # type: ignore[operator]
-        loss = fit.total(jnp.where(fit.rough, 0, jnp.where(beyond, fit.surprise, exact)))
+        exact = noise.score(x, fit.y, xp.sqrt(fit.precision)) * noise.given**noise.exponent  # type: ignore[operator]
+        exact += 0 if self.pole else xp.log(noise.given * fit.unit)  # type: ignore[operator]
+        loss = fit.total(xp.where(fit.rough, 0, xp.where(beyond, fit.surprise, exact)))
         return step._replace(
             weight=step.weight - spared, pull=step.pull - spared * fit.mean, loss=loss
         )
@@ -129,10 +130,10 @@ class Censored(Noise):
     def split(self, fit: Fit, quadratic: Quadratic) -> tuple[Array, Prox]:
         """A censored reading has the prox of its quadratic, which has the same slope at the fit."""
         (information, exact), beyond = self.own.split(fit, quadratic), self.sides != 0
-        gain = quadratic.gain * jnp.sqrt(fit.precision) ** (2 - (self.degree or 2))
+        gain = quadratic.gain * xp.sqrt(fit.precision) ** (2 - (self.degree or 2))
 
         def prox(v: Array, step: Array) -> Array:
             own = (v + step * gain * quadratic.pull) / (1 + step * gain * quadratic.weight)
-            return jnp.where(beyond, own, exact(v, step))
+            return xp.where(beyond, own, exact(v, step))
 
         return information, prox

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jsntd import xp
 from jsntd.noise.base import Noise, Stored
 from jsntd.noise.likeliest import likeliest
 from jsntd.noise.newton import newton_prox
@@ -91,6 +92,8 @@ class Custom(Noise):
 
     def loss(self, x: Array, y: Array) -> Array:
         return self.own.loss(x * self.unit, y if self.readings is None else self.readings)
+
+    score = xp.in_jax(Noise.score)
 
     def prox(self, v: Array, y: Array, step: ArrayLike) -> Array:
         if type(self.own).prox is any_prox:

@@ -68,13 +68,15 @@ def run_many(
     tasks: Sequence[tuple[Problem, Plan]],
     needed: float,
     effort: Effort,
+    on_host: bool,
     place: Place,
     report: Report | None,
     runners: list[HostRunner] | None = None,
 ) -> list[Outcome]:
     """Fit tasks of one shape through `vmap`, in chunks of one size so that one program serves.
 
-    Each takes `needed` bytes. The first chunk's runner is added to `runners`.
+    Each takes `needed` bytes. A chunk of one may be tuned `on_host`. The first chunk's runner
+    is added to `runners`.
     """
     problems, plans = _same_length([task[0] for task in tasks]), [task[1] for task in tasks]
     mesh, entries, stop = place.mesh, problems[0].data.values.size, threading.Event()
@@ -88,7 +90,8 @@ def run_many(
     def run_chunk(first: int) -> list[Outcome]:
         lanes = [min(first + k, len(tasks) - 1) for k in range(size)]
         if size == 1:
-            run, (problem, plan) = HostRunner(report=heed), (problems[first], plans[first])
+            run = HostRunner(report=heed, on_host=on_host)
+            problem, plan = problems[first], plans[first]
         else:
             run = HostRunner(size, heed) if mesh is None else TrialRunner(size, heed, mesh=mesh)
             problem, plan = jax.tree.map(_stack, *((problems[i], plans[i]) for i in lanes))

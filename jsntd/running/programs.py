@@ -16,11 +16,13 @@ import numpy as np
 
 from jsntd.admm.step import admm_step, solve
 from jsntd.running.memory import cores
+from jsntd.tuning.runner import run_block
 
 Found = TypeVar("Found")
 Effort = Literal["quick", "optimised"]
 
-_KEPT = 200  # programs: a fit has about ten, of 100 mappings each on JAX 0.10 and 200 on 0.12
+_KEPT = 240  # programs: a large fit has about ten, of 100 mappings on JAX 0.10 and 200 on 0.12
+_STEP = 4  # of those does a step count as: it has up to 600, and a small fit has little else
 _KEPT_SHAPES = 20  # for which a function under `jax.jit` itself keeps its traces and programs
 
 _COMPILERS = 4  # threads; a fit has about as many large programs
@@ -46,7 +48,7 @@ _CONTEXT = (
 )
 
 _lock = threading.RLock()
-_programs: OrderedDict[Hashable, "_Program"] = OrderedDict()
+_programs: OrderedDict[tuple["Recipe", Hashable], "_Program"] = OrderedDict()
 _shapes: set[Hashable] = set()
 _jitted: list[Any] = [admm_step, solve]
 
@@ -157,9 +159,9 @@ class Recipe:
                     program = _Program(None, lambda: jitted)
                 else:
                     program = self._begin(arguments, key)
+                while _programs and _load() >= _KEPT:
+                    _programs.popitem(last=False)
             _programs[self, key] = program
-            while len(_programs) > _KEPT:
-                _programs.popitem(last=False)
         return program
 
 
@@ -168,6 +170,10 @@ class _Program(NamedTuple):
 
     results: Any
     ready: Callable[[], Callable[..., Any]]
+
+
+def _load() -> int:
+    return sum(_STEP if recipe.function is run_block else 1 for recipe, _ in _programs)
 
 
 @functools.cache
