@@ -7,6 +7,10 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 import jsntd
+from jsntd.admm.state import restarted
+from jsntd.fitting.pure import as_in_fit
+from jsntd.running.runner import HostRunner
+from jsntd.tuning.stages import run_start
 
 SMALL, SMALL_RANK = (12, 10, 8), (2, 2, 2)
 MID, MID_RANK = (36, 32, 30), (3, 3, 3)
@@ -58,6 +62,12 @@ def mid(seed=0, **options):
 def entries_of(y, part=slice(None)):
     index = np.argwhere(~np.isnan(y))[part]
     return jsntd.Entries(index, y[tuple(index.T)], y.shape)
+
+
+def start_of(problem):
+    """`init_state` by the stages of `fit`, which compile in a fifth of the time."""
+    run = HostRunner(effort="quick", on_host=True)
+    return restarted(run_start(run, as_in_fit(problem), np.uint32(0)))
 
 
 def distance(found, wanted):

@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -35,12 +36,29 @@ os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "1")  # pytest's stack
 gc.set_threshold(50_000, 20, 20)  # tracing makes millions of objects, and few cycles
 
 
+def pytest_collection_finish():
+    gc.freeze()  # the modules, which each full collection would go through again
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _shared_programs():
     from jsntd.running import batches, programs
 
-    programs._CPU_OPTIONS["optimised"] = programs._CPU_OPTIONS["quick"]  # none runs for long here
+    options = programs._CPU_OPTIONS
+    options["shipped"], options["optimised"] = options["optimised"], options["quick"]
     batches.cores = lambda: 2  # chunks of trials still run in threads
+
+
+@pytest.fixture
+def long_running(monkeypatch):
+    """Optimises the solver's loops, which then compile in twice the time and run in a fifth."""
+    from jsntd.running.programs import Recipe
+
+    def program(recipe, *arguments, plain=Recipe.program):
+        loops = recipe.function.__name__ in ("run_block", "solve", "_train")
+        return plain(replace(recipe, effort="shipped") if loops else recipe, *arguments)
+
+    monkeypatch.setattr(Recipe, "program", program)
 
 
 @pytest.fixture(scope="session")

@@ -15,7 +15,7 @@ from jsntd.admm.metric import Surrogate
 from jsntd.admm.target import Target
 from jsntd.constraints import Box
 from jsntd.noise.fit import Zeros
-from tests.cases import SMALL_RANK, distance, draw, kron, product
+from tests.cases import SMALL_RANK, distance, draw, kron, product, start_of
 
 SHAPE, RANK, MARGIN = (5, 4, 6), (2, 3, 2), 1.3
 # Each likelihood, its law, and the variance whose inverse is its slope per residual. `f` is the
@@ -155,7 +155,7 @@ def test_the_end_meets_the_optimality_conditions_on_its_support(kind, level):
     for sparsity in (0.0, 3.0):
         options = {"noise": noise, "sparsity": sparsity, "tol": 1e-7, "max_iter": 1500}
         problem = jsntd.make_problem(y, SMALL_RANK, method=jsntd.ADMM(), **options)
-        state = jax.device_get(jsntd.solve(problem, jsntd.init_state(problem)))
+        state = jax.device_get(jsntd.solve(problem, start_of(problem)))
         assert state.converged
         blocks = state.core, state.factors
         fitted, values = product(*blocks).ravel()[seen], y.ravel()[seen]
@@ -173,7 +173,7 @@ def test_the_end_meets_the_optimality_conditions_on_its_support(kind, level):
 def test_a_step_that_overshoots_is_undone_and_the_run_goes_on():
     case = draw(level=0.05)
     problem = jsntd.make_problem(case.y, SMALL_RANK, sparsity=0.0, method=jsntd.ADMM())
-    start = jsntd.init_state(problem)
+    start = start_of(problem)
     split = start.inner.split._replace(margin=start.inner.split.margin / 100)
     upset = jsntd.admm_step(problem, replace(start, inner=start.inner._replace(split=split)))
     assert upset.inner.split.refused and upset.inner.split.margin > 0.5

@@ -9,7 +9,7 @@ import pytest
 
 import jsntd
 from jsntd.admm.linear import checked_solve
-from tests.cases import SMALL, draw
+from tests.cases import SMALL, draw, start_of
 
 PROBE = np.random.default_rng(1).normal(size=SMALL)
 
@@ -27,7 +27,7 @@ def slopes(y, noise, rank=2):
     direction = np.random.default_rng(2).normal(size=SMALL) * (np.abs(np.nan_to_num(y)) > 0)
     with jax.enable_x64():
         problem = jsntd.make_problem(y, rank, noise=noise, ridge=1.0, sparsity=3.0, tol=1e-9)
-        start = jsntd.solve(problem, jsntd.init_state(problem))
+        start = jsntd.solve(problem, start_of(problem))
 
         def value(y, ridge):
             return float(probed(y, ridge, start, rank, noise=noise))
@@ -82,7 +82,7 @@ def test_at_a_spare_rank_a_gradient_seldom_warns(silent_errors):
 def test_tangents_keep_the_zeros_and_the_columns_lengths():
     y, direction = np.float32(draw().y), np.float32(PROBE)
     problem = jsntd.make_problem(y, 2, sparsity=3.0, tol=1e-6)
-    start = jsntd.solve(problem, jsntd.init_state(problem))
+    start = jsntd.solve(problem, start_of(problem))
 
     def blocks(y):
         state = jsntd.solve(jsntd.make_problem(y, 2, sparsity=3.0, tol=1e-6), start)
@@ -96,14 +96,14 @@ def test_tangents_keep_the_zeros_and_the_columns_lengths():
         assert np.abs(np.sum(factor * tangent, 0)).max() < 1e-4 * np.abs(tangent).max()
 
 
-def test_no_iteration_is_stored():
+def test_no_iteration_is_stored_of_the_solution_or_the_start():
     y = np.float32(draw().y)
-    start = jsntd.init_state(jsntd.make_problem(y, 2))
 
     def stored(max_iter):
-        backward = jax.eval_shape(
-            lambda: jax.vjp(lambda y: probed(y, 1.0, start, max_iter=max_iter), y)[1]
-        )
+        def value(y):
+            return probed(y, 1.0, jsntd.init_state(jsntd.make_problem(y, 2)), max_iter=max_iter)
+
+        backward = jax.eval_shape(lambda: jax.vjp(value, y)[1])
         return sum(leaf.size for leaf in jax.tree.leaves(backward))
 
     assert 0 < stored(1000) == stored(10) < 1000 * y.size
@@ -127,9 +127,13 @@ def test_a_held_factor_has_a_derivative():
     direction = np.random.default_rng(3).normal(size=case.factors[2].shape) * case.factors[2]
     with jax.enable_x64():
 
+        def problem(factor):
+            return jsntd.make_problem(case.y, 2, fixed={2: factor}, ridge=0.0, tol=1e-9)
+
+        start = start_of(problem(case.factors[2]))
+
         def value(factor):
-            problem = jsntd.make_problem(case.y, 2, fixed={2: factor}, ridge=0.0, tol=1e-9)
-            return jnp.sum(PROBE * jsntd.solve(problem, jsntd.init_state(problem)).reconstruct())
+            return jnp.sum(PROBE * jsntd.solve(problem(factor), start).reconstruct())
 
         found = np.sum(jax.jit(jax.grad(value))(case.factors[2]) * direction)
         ends = [value(case.factors[2] + side * 1e-4 * direction) for side in (1, -1)]
@@ -153,7 +157,7 @@ def test_a_long_run_neither_cycles_nor_loses_its_scale(noise, level, rank):
         for seed in range(8):
             y = draw(seed, noise=noise, level=level).y
             problem = jsntd.make_problem(y, rank, noise=noise, ridge=1.0, sparsity=3.0, tol=1e-9)
-            end = jsntd.solve(problem, jsntd.init_state(problem))
+            end = jsntd.solve(problem, start_of(problem))
             assert end.change < 1e-3 and 0 < end.scaled_core.max() < 3e4, seed
 
 
@@ -166,7 +170,7 @@ def test_a_spare_column_is_merged_away_at_no_cost_in_accuracy():
                 jsntd.make_problem(case.y, rank, ridge=1.0, sparsity=3.0, tol=1e-9)
                 for rank in (3, 2)
             ]
-            spare, exact = (jsntd.solve(own, jsntd.init_state(own)) for own in problems)
+            spare, exact = (jsntd.solve(own, start_of(own)) for own in problems)
             assert spare.converged, seed
             assert all(np.any(a, 0).sum() <= 2 and a.min() >= 0 for a in spare.factors), seed
             errors.append([np.linalg.norm(s.reconstruct() - case.truth) for s in (spare, exact)])

@@ -12,6 +12,8 @@ import jsntd
 from jsntd.completion.containers import opened
 from tests.completion.test_tables import COLUMNS, ROWS, SHAPE, outages, rmse, sensors
 
+pytestmark = pytest.mark.usefixtures("long_running")
+
 TIMES = pd.date_range("2023-10-28 23:00", periods=5, freq="h", tz="Europe/Oslo", name="when")
 WIDE = pd.DataFrame({"a": [1, nan, 3, 4, 5], "b": [10, 20, 30, nan, 50.0]}, TIMES)
 

@@ -8,6 +8,8 @@ import jsntd
 from experiments.field.peers import interpolate_along, main_effects, nearest_pixel
 from tests.cases import MID, mid
 
+pytestmark = pytest.mark.usefixtures("long_running")
+
 LOW_RANK = mid(density=0.8).truth + 0.5
 
 

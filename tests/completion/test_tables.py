@@ -9,6 +9,8 @@ import jsntd
 from experiments.field.peers import interpolate_along, regression
 from jsntd.completion.fillers.plain import find_period
 
+pytestmark = pytest.mark.usefixtures("long_running")
+
 ROWS, COLUMNS = SHAPE = (600, 8)
 HOUR = np.broadcast_to(np.arange(ROWS)[:, None], SHAPE)
 COLUMN = np.broadcast_to(np.arange(COLUMNS), SHAPE)

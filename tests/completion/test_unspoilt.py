@@ -12,6 +12,8 @@ from jsntd.completion.containers import opened
 from jsntd.completion.gross import gross_errors
 from jsntd.completion.times import clock_mode
 
+pytestmark = pytest.mark.usefixtures("long_running")
+
 ROWS, NOISE = 480, np.array([0.3, 2.0, 0.05])
 
 

@@ -17,7 +17,7 @@ from jsntd.running import mesh as meshes
 from jsntd.running import programs
 from jsntd.tuning.runner import run_block
 from jsntd.tuning.start import first_state
-from tests.cases import distance, draw, entries_of, planted
+from tests.cases import distance, draw, entries_of, planted, start_of
 
 SHAPE = (14, 15, 11)  # no length is a multiple of four
 Y = draw(0, SHAPE, density=0.7).y.astype(np.float32)
@@ -52,7 +52,7 @@ def already_sharded(mesh, axis, ambient):
     """The pure layer on a sharded array: its distance from one device, and a device's share."""
     y = draw().y.astype(np.float32)
     problem = jsntd.make_problem(y, 2)
-    start = jax.device_get(jsntd.init_state(problem))
+    start = jax.device_get(start_of(problem))
     wanted = np.asarray(jsntd.solve(problem, start).reconstruct())
     y = jax.device_put(y, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec(axis)))
     with jax.set_mesh(mesh if ambient else None):
@@ -102,7 +102,6 @@ def four_devices():
             already_sharded(explicit, ("a", "b"), False),
             already_sharded(automatic, "x", False),
         ],
-        "entries": listed(jsntd.fit(entries_of(Y), 2, mesh=automatic)),
         "trials": listed(jsntd.fit_batch(STACK, 2, mesh=explicit)),
         "layouts": [layout(Y, "gaussian", explicit), layout(entries_of(Y), "gaussian", automatic)],
     }

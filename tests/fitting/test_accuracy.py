@@ -8,6 +8,8 @@ from tensorly.decomposition import tucker
 import jsntd
 from tests.cases import MID, MID_RANK, distance, draw, error, floor, mid, product, support_f1
 
+pytestmark = pytest.mark.usefixtures("long_running")
+
 
 @pytest.mark.parametrize(
     ("noise", "level", "limit"), [("gaussian", 0.05, 1.15), ("laplace", 0.01, 1.5)]

@@ -45,6 +45,7 @@ def test_with_nothing_set_it_nears_the_floor_and_finds_the_zeros(noise, seed):
 
 
 @pytest.mark.parametrize("kind", list(KINDS)[2:])
+@pytest.mark.usefixtures("long_running")
 def test_the_other_likelihoods_are_near_the_default_method_with_no_ridge(kind):
     y, truth = drawn(kind)
     with warnings.catch_warnings():

@@ -15,6 +15,7 @@ def error(case, **options):
     return case.error(np.asarray(result.reconstruct(), float))
 
 
+@pytest.mark.usefixtures("long_running")
 def test_a_table_whose_columns_move_in_opposite_directions_is_fitted_in_any_units():
     """Three factors from some ten readings a row leave about 0.35 of the signal unknown."""
     plain, own = (
@@ -29,6 +30,7 @@ def test_one_slice_with_a_far_larger_signal_spoils_no_other():
 
 
 @pytest.mark.filterwarnings("ignore:the fit predicts")
+@pytest.mark.usefixtures("long_running")
 def test_very_overdispersed_counts_are_never_much_worse_than_main_effects():
     for seed in range(12):
         case = hard.overdispersed(np.random.default_rng(seed))
@@ -36,6 +38,7 @@ def test_very_overdispersed_counts_are_never_much_worse_than_main_effects():
 
 
 @pytest.mark.filterwarnings("ignore:the fit predicts")
+@pytest.mark.usefixtures("long_running")
 def test_a_table_with_a_few_gross_values_converges():
     for seed in range(3):
         case = hard.table_gross_values(np.random.default_rng(seed))

@@ -40,7 +40,9 @@ def test_a_tail_is_that_of_the_distribution(name, side, x):
 
 @pytest.mark.parametrize("name", KINDS)
 @pytest.mark.parametrize("method", [None, jsntd.ADMM()])
-def test_the_means_the_scale_and_the_hidden_values_are_recovered(name, method):
+def test_the_means_the_scale_and_the_hidden_values_are_recovered(name, method, request):
+    if name == "gamma":
+        request.getfixturevalue("long_running")
     for seed in range(2):
         x, y, limits, seen = drawn(name, seed)
         found = jsntd.fit(seen, 2, noise=name, censored=limits, method=method)
@@ -62,6 +64,7 @@ def test_a_plain_fit_has_the_least_tobit_loss():
     assert total_loss(own, found.reconstruct()) < least_loss(own, free_core=True) + 2
 
 
+@pytest.mark.usefixtures("long_running")
 def test_what_is_written_beyond_a_limit_does_not_matter_and_the_limits_are_saved(tmp_path):
     _, y, limits, seen = drawn("gamma")
     found = jsntd.fit(seen, 2, noise="gamma", censored=limits)

@@ -139,7 +139,7 @@ def test_old_programs_give_back_their_memory_mappings(monkeypatch):
 def test_a_process_has_room_for_the_programs_of_twenty_kinds_of_fit(monkeypatch, noise):
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     jsntd.fit(draw(noise=noise, level=2).y, 2, noise=noise)
-    assert 0 < 20 * len(programs._programs) <= programs._KEPT
+    assert 0 < 20 * programs._load() <= programs._KEPT
 
 
 def test_the_pure_layer_drops_its_programs_after_many_shapes(monkeypatch):

@@ -101,6 +101,7 @@ def test_what_needs_a_dense_array_says_so(options, message):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.usefixtures("long_running")
 def test_fewer_entries_than_fibres_are_fitted_near_the_floor(seed):
     rng, shape, count = np.random.default_rng(seed), (600,) * 3, 90_000
     core = rng.random((5, 5, 5))

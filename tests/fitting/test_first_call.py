@@ -9,7 +9,7 @@ import pytest
 
 import jsntd
 from jsntd.fitting.jobs import Job
-from tests.cases import distance, draw
+from tests.cases import distance, draw, entries_of
 
 CALLS = {
     "fit": ("jsntd.fit(y, 3)", 2, 3700),
@@ -31,11 +31,18 @@ def test_the_programs_and_their_lines_are_bounded(name, tmp_path):
     assert most_lines / 2 < len(lines) <= most_lines
 
 
-@pytest.mark.parametrize(("noise", "level"), [("laplace", 0.02), ("poisson", 30)])
-def test_the_tuning_in_numpy_is_the_compiled_one(noise, level, monkeypatch):
-    y = draw(2, noise=noise, level=level, density=0.8).y
-    on_host = jsntd.fit(y, 2, noise=noise)
+@pytest.mark.parametrize(
+    ("noise", "level", "stored", "censored"),
+    [
+        ("laplace", 0.02, np.asarray, None),
+        ("poisson", 30, np.asarray, None),
+        ("gaussian", 0.02, entries_of, (0.03, None)),
+    ],
+)
+def test_the_tuning_in_numpy_is_the_compiled_one(noise, level, stored, censored, monkeypatch):
+    y = stored(draw(2, noise=noise, level=level, density=0.8).y)
+    on_host = jsntd.fit(y, 2, noise=noise, censored=censored)
     monkeypatch.setattr(Job, "runs_on_host", False)
-    compiled = jsntd.fit(y, 2, noise=noise)
+    compiled = jsntd.fit(y, 2, noise=noise, censored=censored)
     assert distance(on_host.reconstruct(), compiled.reconstruct()) < 1e-3
     assert on_host.ridge == compiled.ridge

@@ -8,6 +8,8 @@ from scipy import stats
 import jsntd
 from tests.cases import MID, distance, mid
 
+pytestmark = pytest.mark.usefixtures("long_running")
+
 MEAN = mid(density=0.6).truth + 0.01
 MEAN /= MEAN.mean()
 KINDS = {

@@ -41,7 +41,7 @@ def test_four_devices_fill_as_one_does():
 
 def test_four_devices_give_the_one_device_result_and_hold_only_their_share():
     (found,) = findings(launch("fit"))
-    assert max(found["dense"], gap(found["entries"], Y), *map(gap, found["trials"], STACK)) < 1e-3
+    assert max(found["dense"], *map(gap, found["trials"], STACK)) < 1e-3
     assert found["admm"] < 1e-3
     assert all(pure["gap"] < 1e-3 and pure["share"] == 0.25 for pure in found["sharded"])
     for layout in found["layouts"]:
@@ -54,8 +54,8 @@ def test_four_devices_give_the_one_device_cp_model():
     assert max(findings(launch("cp"))[0]) < 1e-3
 
 
-def test_a_likelihoods_arrays_are_sharded_with_the_data():
-    assert max(findings(launch("fields"))[0]) < 2e-3
+def test_a_likelihoods_arrays_are_sharded_with_dense_and_listed_data():
+    assert max(findings(launch("fields"))[0]) < 1e-3
 
 
 def test_two_processes_each_with_its_own_part():

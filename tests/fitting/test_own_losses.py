@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 import jsntd
 from experiments.likelihoods import LOSSES, Student, Successes, case, least_loss, total_loss
 from jsntd.noise.newton import newton_prox
-from tests.cases import distance, entries_of
+from tests.cases import distance, entries_of, start_of
 
 _PLAIN = {"sparsity": 0, "ridge": 0, "smooth": False}
 
@@ -117,7 +117,7 @@ def test_a_users_array_follows_its_entries_through_gaps_lists_batches_and_traces
 def test_a_smooth_loss_of_a_user_has_the_derivative_of_finite_differences():
     own = case("student", 0, (8, 7, 6))
     noise, along = Student(0.2, 30), np.random.default_rng(0).normal(size=own.y.shape)
-    state = jsntd.init_state(jsntd.make_problem(own.y, 1, noise=noise))
+    state = start_of(jsntd.make_problem(own.y, 1, noise=noise))
 
     @jax.jit
     def estimate(y):
@@ -125,7 +125,9 @@ def test_a_smooth_loss_of_a_user_has_the_derivative_of_finite_differences():
         return jsntd.solve(problem, state).reconstruct()[0, 0, 0]
 
     change = (estimate(own.y + 0.005 * along) - estimate(own.y - 0.005 * along)) / 0.01
-    assert np.sum(jax.grad(estimate)(own.y) * along) == pytest.approx(float(change), rel=0.03)
+    assert np.sum(jax.jit(jax.grad(estimate))(own.y) * along) == pytest.approx(
+        float(change), rel=0.03
+    )
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ def angle(case, found):
 
 
 @pytest.mark.parametrize("kind", ["plain", "varying", "dark", "rare", "few pure"])
+@pytest.mark.usefixtures("long_running")
 def test_the_spectra_of_a_mixture_are_found_and_counted(kind):
     """Beside varying spectra, a part that changes no slice by a tenth passes for misfit."""
     for seed in range(2):
@@ -39,10 +40,12 @@ def test_tucker_entries_batches_and_traces_find_the_same_basis():
     alone = jsntd.cp(case.y, 4)
     batch = jsntd.fit_batch([case.y, mixture("no zeros", 0, 60).y], 4, core="diagonal")
     assert jsntd.match(alone, batch[0]).congruences.min() > 0.9999
-    problem = jsntd.make_problem(case.y, 4, core="diagonal")
-    traced = jax.jit(jsntd.tune_and_solve)(problem, jax.random.key(0))
-    for found in (alone, jsntd.fit(case.y, 4), jsntd.cp(entries_of(case.y), 4), traced):
-        assert angle(case, np.asarray(found.factors[1])) < 0.02
+    tuned = jax.vmap(lambda y: jsntd.tune_and_solve(jsntd.make_problem(y, 4, core="diagonal")))
+    traced, wanted = jax.jit(tuned)(np.float32([case.y, 2 * case.y])), alone.reconstruct()
+    assert distance(traced.reconstruct(), np.stack([wanted, 2 * wanted])) < 1e-3
+    others = alone, jsntd.fit(case.y, 4), jsntd.cp(entries_of(case.y), 4)
+    for spectra in (*traced.factors[1], *(own.factors[1] for own in others)):
+        assert angle(case, np.asarray(spectra)) < 0.02
 
 
 def test_a_rows_code_is_nearly_always_the_best_of_all_supports():
@@ -88,6 +91,7 @@ def test_a_sample_unlike_the_fitted_ones_is_not_pulled_towards_them(amount):
     assert distance(model.transform(y) * model.weights, new) < 1.05 * distance(plain, new)
 
 
+@pytest.mark.usefixtures("long_running")
 def test_no_spare_component_goes_to_a_gross_error():
     for seed in range(16):
         case = hard.gross_errors(np.random.default_rng(seed))
@@ -99,6 +103,7 @@ def test_no_spare_component_goes_to_a_gross_error():
         assert distance(jsntd.cp(y, 4, noise="laplace").reconstruct(), case.truth) < 0.03, seed
 
 
+@pytest.mark.usefixtures("long_running")
 def test_a_slight_baseline_needs_no_spare_rank():
     errors = []
     for seed in range(45):
@@ -132,6 +137,26 @@ def test_parts_are_told_from_noise_and_misfit(gains, reaches, wanted):
     assert Evidence(*columns, np.zeros(6, bool)).parts() == wanted
 
 
+@pytest.mark.usefixtures("long_running")
+def test_counts_taken_for_gaussian_readings_have_no_more_parts():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        rates = 60 * rng.dirichlet([0.2] * 4, 120) @ rng.dirichlet([0.1] * 100, 4)
+        assert jsntd.select_rank(rng.poisson(rates), core="diagonal").rank == (4, 4)
+
+
+def test_a_wider_search_that_takes_every_part_for_noise_is_dropped():
+    def evidence(losses, gains):
+        count = len(losses)
+        gains = np.r_[np.inf, gains]
+        return Evidence(losses, np.zeros(count), gains, np.ones(count), np.zeros(count, bool))
+
+    narrow, losses = evidence(np.linspace(2, 1, 8), [3] * 7), np.linspace(1.1, 1, 16)
+    assert evidence(losses, [0.6] * 15).has_lost(narrow)
+    assert not evidence(losses, [3] * 9 + [0.6] * 6).has_lost(narrow)
+
+
+@pytest.mark.usefixtures("long_running")
 def test_noise_free_parts_beyond_the_first_limit_pass_for_neither_noise_nor_more():
     """Four limbs with three positions each, on a torso that any of them can carry."""
     poses = np.eye(3)[np.indices((3,) * 4).reshape(4, -1).T].reshape(81, 12)
@@ -155,6 +180,7 @@ def test_a_batch_takes_the_most_parts_of_any_trial():
     assert jsntd.fit_batch(trials, "auto", core="diagonal")[0].rank == (3, 3, 3)
 
 
+@pytest.mark.usefixtures("long_running")
 def test_the_tables_row_has_cp_ahead_of_its_peer():
     cells = parts.row(next(parts.cases(None))).split(" | ")
     assert float(cells[2]) < float(cells[3]) / 5 and cells[4] == cells[5]
