@@ -1,5 +1,6 @@
 """Awkward likelihoods, each with its data, and SciPy's L-BFGS-B on the same loss."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -162,3 +163,21 @@ def least_loss(own: Case, free_core: bool) -> float:
             options={"maxiter": 5000, "ftol": 1e-12},
         )
     return float(found.fun)
+
+
+def main() -> None:
+    """For each loss and method, the most nats above `least_loss` over four seeds."""
+    methods: list[dict[str, Any]] = [{"ridge": 0, "smooth": False}, {"method": jsntd.ADMM()}]
+    print("| Loss | Default method | `ADMM` |\n|---|---|---|")
+    for name in LOSSES:
+        excess = []
+        for seed in range(4):
+            own = case(name, seed)
+            fit = functools.partial(jsntd.fit, own.y, RANK, noise=own.noise, sparsity=0, seed=seed)
+            losses = [total_loss(own, fit(**options).reconstruct()) for options in methods]
+            excess.append(np.subtract(losses, least_loss(own, free_core=True)))
+        print(f"| {name} |", *(f"{worst:.2f} |" for worst in np.max(excess, 0)), flush=True)
+
+
+if __name__ == "__main__":
+    main()
