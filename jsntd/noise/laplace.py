@@ -64,7 +64,7 @@ class Laplace(Noise):
         scale = xp.where(fit.frozen, stated, scale)
         # Plain least squares overfits unless it is shrunk for the whole of its residuals.
         plain = xp.where(fit.signed & ~fit.redescending, fit.spread() ** -2, 0.5 / scale**2)
-        plain *= fit.cauchy_weights(scale)
+        plain = plain * fit.cauchy_weights(scale)
         majorant = 1 / (scale * xp.maximum(sizes, _ROUNDED * scale))
         # The loss's constant slope would draw a spare component all the way to one gross error.
         majorant /= xp.where(fit.redescending, (sizes / (_GROSS * scale)).clip(1) ** 2, 1)

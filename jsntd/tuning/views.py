@@ -43,6 +43,10 @@ def pair_of(problem: Problem, state: State) -> Factors:
 
 def views_of(problem: Problem, judge: State, state: State) -> tuple[tuple[View, ...], Tolerance]:
     """Those of `state`, under the likelihood's quadratic at the fit `judge`."""
+    return (_views_in_jax if problem.noise.multiplier else _views)(problem, judge, state)
+
+
+def _views(problem: Problem, judge: State, state: State) -> tuple[tuple[View, ...], Tolerance]:
     target, pair = split_likelihood(problem, judge)[0], pair_of(problem, state)
     squares, ones = squares_of(problem, target, pair)[1], xp.ones_like(pair[0][0])
     views = (
@@ -50,6 +54,9 @@ def views_of(problem: Problem, judge: State, state: State) -> tuple[tuple[View, 
         for mode, factor in enumerate(pair)
     )
     return tuple(views), tolerance_of(problem, target, pair)
+
+
+_views_in_jax = xp.in_jax(_views)  # the quadratic of a user's loss takes autodiff
 
 
 def _strengths(view: View) -> Array:

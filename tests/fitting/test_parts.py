@@ -10,6 +10,7 @@ from scipy.optimize import nnls
 import jsntd
 from experiments import parts
 from experiments.ablation import hard
+from experiments.likelihoods import Student
 from experiments.mixtures import mixture
 from jsntd import xp
 from jsntd.tuning.coding import PRICE, codes_of
@@ -46,6 +47,12 @@ def test_tucker_entries_batches_and_traces_find_the_same_basis():
     others = alone, jsntd.fit(case.y, 4), jsntd.cp(entries_of(case.y), 4)
     for spectra in (*traced.factors[1], *(own.factors[1] for own in others)):
         assert angle(case, np.asarray(spectra)) < 0.02
+
+
+@pytest.mark.parametrize("noise", ["laplace", Student(0.02, 4)], ids=["laplace", "own"])
+def test_a_small_mixture_is_unmixed_under_a_robust_loss(noise):
+    case = mixture("plain", 0, samples=60)
+    assert angle(case, jsntd.cp(case.y, 4, noise=noise).matrices[1]) < 0.02
 
 
 def test_a_rows_code_is_nearly_always_the_best_of_all_supports():
