@@ -21,6 +21,7 @@ _LOST = 1.05  # times the signed fit's residuals: more than clipping noise costs
 _PROGRESS = 0.01  # of the residuals, in a round of settling
 _SWAMPED, _CHEAP = 1.01, 50_000  # times the signed fit's residuals; readings
 _WADE, _WADING_GAIN = 50, 0.04  # steps in a round, and the share of the excess that it must win
+_BY_CHANCE = 0.25  # noise variances for each unknown: what spare columns gain by growing into noise
 
 
 class _Attempt(NamedTuple):
@@ -72,6 +73,12 @@ def folded(run: Runner, problem: Problem, state: State) -> State:
     return run(fold_baseline, problem, state) if has_baseline(run, problem, state) else state
 
 
+def _if_beyond_chance(problem: Problem, old: State, new: State) -> State:
+    """Spare columns that have taken up noise mix with the others, and then no ridge fades them."""
+    chance = _BY_CHANCE * problem.unknowns / problem.count
+    return branch(old.scale > xp.sqrt(1 + chance) * new.scale, new, old)
+
+
 def _waded(run: Runner, settle: Problem, signed: State, state: State) -> State:
     """Go on through a swamp, where steps are cheap, for as long as they near the signed fit.
 
@@ -89,7 +96,8 @@ def _waded(run: Runner, settle: Problem, signed: State, state: State) -> State:
         wanted = wanted & (after > goal) & (before - after > _WADING_GAIN * (before - goal))
         return (new, wanted), wanted
 
-    return run.repeat(turn, (state, wanted))[0]
+    end = run.repeat(turn, (state, wanted))[0]
+    return with_duals(run(_if_beyond_chance, settle, small(state), small(end)), end)
 
 
 def made_feasible(

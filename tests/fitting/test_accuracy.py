@@ -104,6 +104,14 @@ def test_a_rank_too_high_by_three_costs_little():
     assert np.median(ratios) < 1.3
 
 
+def test_spare_columns_mostly_fade_and_leave_the_others_sparse():
+    def nonzeros(model):
+        return sum(map(np.count_nonzero, model.factors))
+
+    ratios = [nonzeros(jsntd.fit(case.y, 5)) / nonzeros(case) for case in map(mid, range(12))]
+    assert np.median(ratios) < 1.5
+
+
 def test_fit_can_choose_its_rank():
     assert jsntd.fit(mid().y, "auto").rank == MID_RANK
 
