@@ -117,10 +117,24 @@ def _contrast(problem: Problem, state: State) -> Array:
     return divide(energies[:-1].sum(), energies.sum()) * state.inner.information / problem.count
 
 
-def _if_as_close(problem: Problem, new: _Ending, old: _Ending, changed: Array) -> _Ending:
-    """The new fit, unless it is notably looser and that shows beside the signal too."""
+def _worth_of_zeros(problem: Problem, new: State, old: State) -> Array:
+    """The share by which the squared residuals may grow before Akaike's criterion clearly does."""
+    counting = problem.with_settings(sparsity=1, core_sparsity=1)
+    before, after = (counting.sparsity_penalty(own.scaled_core, own.factors) for own in (old, new))
+    return 2 * (before - after + 2 * xp.sqrt(2 * problem.unknowns)) / problem.count
+
+
+def _if_as_close(
+    problem: Problem, new: _Ending, old: _Ending, changed: Array, misfit: Array
+) -> _Ending:
+    """The new fit, unless it is notably looser and that shows beside the signal too.
+
+    Residuals with no misfit are noise, and then the likelihood has the last word. So a Tucker
+    fit stays if its core, by mixing the columns, has left far more zeros in them.
+    """
     added = divide(new[0].scale, old[0].scale) ** 2 - 1
     close = added <= xp.maximum(_LOOSER, _UNSEEN * _contrast(problem, old[0]))
+    close &= (misfit.max() > 1) | (added <= _worth_of_zeros(problem, new[0], old[0]))
     return branch(changed & close & (new[0].status != Status.NON_FINITE), new, old)
 
 
@@ -165,5 +179,5 @@ def in_sparsest_basis(run: Runner, problem: Problem, state: State) -> tuple[Prob
     stage = last.with_settings(max_iter=settings.max_iter * changed.astype(np.int32))
     new = run.stage("fitting", stage, with_duals(begun, fit))
     ends = (small(new), last.settings), (small(state), settings)
-    found, settings = run(_if_as_close, whole, *ends, changed)
+    found, settings = run(_if_as_close, whole, *ends, changed, tolerance.misfit)
     return replace(problem, settings=run.fetch(settings)), with_duals(found, state)

@@ -15,7 +15,7 @@ from experiments.mixtures import mixture
 from jsntd import xp
 from jsntd.tuning.coding import PRICE, codes_of
 from jsntd.tuning.parts import Evidence
-from tests.cases import cosines, distance, entries_of, planted
+from tests.cases import cosines, distance, draw, entries_of, planted, support_f1
 
 
 def angle(case, found):
@@ -47,6 +47,12 @@ def test_tucker_entries_batches_and_traces_find_the_same_basis():
     others = alone, jsntd.fit(case.y, 4), jsntd.cp(entries_of(case.y), 4)
     for spectra in (*traced.factors[1], *(own.factors[1] for own in others)):
         assert angle(case, np.asarray(spectra)) < 0.02
+
+
+def test_a_matrix_keeps_the_sparse_factors_that_a_dense_core_mixes():
+    cases = [draw(seed, (120, 60), (4, 4), ratio=0.8, density=0.4) for seed in range(9)]
+    scores = [support_f1(jsntd.fit(case.y, 4).factors, case.factors) for case in cases]
+    assert np.median(scores) > 0.95
 
 
 @pytest.mark.parametrize("noise", ["laplace", Student(0.02, 4)], ids=["laplace", "own"])
