@@ -20,5 +20,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/%.done: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

@@ -49,6 +49,17 @@ def _shared_programs():
     batches.cores = lambda: 2  # chunks of trials still run in threads
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _room_for_programs():
+    """One process cannot hold all that the tests compile under their own `jax.jit`."""
+    import jax
+
+    from jsntd.running import programs
+
+    if programs.is_crowded():
+        jax.clear_caches()
+
+
 @pytest.fixture
 def long_running(monkeypatch):
     """Optimises the solver's loops, which then compile in twice the time and run in a fifth."""

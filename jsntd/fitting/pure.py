@@ -115,6 +115,7 @@ def _tune_and_solve(problem: Problem, seed: Array) -> State:
 
 def init_state(problem: Problem, key: options.Seed = 0) -> State:
     """The method's starting state. `key` is a JAX random key or an integer."""
+    note_shape(problem, init_state)
     return _init_state(as_in_fit(problem), options.seed_bits(key))
 
 
@@ -124,4 +125,5 @@ def tune_and_solve(problem: Problem, key: options.Seed = 0) -> State:
     It chooses the settings that `make_problem` was not given. `key` is `fit`'s seed. Derivatives
     are those of the last `solve`, with the choices held.
     """
+    note_shape(problem, tune_and_solve)
     return _tune_and_solve(as_in_fit(problem), options.seed_bits(key))

@@ -9,6 +9,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
@@ -24,6 +25,8 @@ Effort = Literal["quick", "optimised"]
 _KEPT = 240  # programs: a large fit has about ten, of 100 mappings on JAX 0.10 and 200 on 0.12
 _STEP = 4  # of those does a step count as: it has up to 600, and a small fit has little else
 _KEPT_SHAPES = 20  # for which a function under `jax.jit` itself keeps its traces and programs
+_MOST_MAPPINGS = 45_000  # leaves room for a few more of those: a traced fit has over 4,000
+_MAPS = Path("/proc/self/maps")
 
 _COMPILERS = 4  # threads; a fit has about as many large programs
 _CPU_COMMON = {
@@ -49,7 +52,7 @@ _CONTEXT = (
 
 _lock = threading.RLock()
 _programs: OrderedDict[tuple["Recipe", Hashable], "_Program"] = OrderedDict()
-_shapes: set[Hashable] = set()
+_shapes: dict[Hashable, set[Hashable]] = {}
 _jitted: list[Any] = [admm_step, solve]
 
 
@@ -79,14 +82,20 @@ def bounded(jitted: Callable[..., Found]) -> Callable[..., Found]:
     return jitted
 
 
-def note_shape(problem: object) -> None:
-    """Count a problem's kind. `jax.jit` cannot drop one program, so at the limit all go."""
+def is_crowded() -> bool:
+    """Whether the process is near Linux's limit on memory mappings."""
+    return _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPPINGS
+
+
+def note_shape(problem: object, use: Hashable = None) -> None:
+    """Count a problem's kind. `jax.jit` cannot drop one program, so at a limit all go."""
     with _lock:
-        if (key := signature(problem)) not in _shapes and len(_shapes) >= _KEPT_SHAPES:
-            _shapes.clear()
-            for function in _jitted:
-                function.clear_cache()
-        _shapes.add(key)
+        if use not in _shapes.get(key := signature(problem), ()):
+            if (key not in _shapes and len(_shapes) >= _KEPT_SHAPES) or is_crowded():
+                _shapes.clear()
+                for function in _jitted:
+                    function.clear_cache()
+            _shapes.setdefault(key, set()).add(use)
 
 
 def _accepts(options: dict[str, Any]) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jsntd
+from jsntd.fitting import pure
 from jsntd.noise import Noise, likelihood
 from jsntd.running import programs
 from tests.cases import SMALL, distance, draw, error
@@ -148,3 +149,17 @@ def test_the_pure_layer_drops_its_programs_after_many_shapes(monkeypatch):
     for length in range(2, 3 + programs._KEPT_SHAPES * 2):
         double(jsntd.make_problem(np.ones((length, 2)), 1).data.values)
     assert double._cache_size() <= programs._KEPT_SHAPES
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="needs Linux's list of mappings")
+@pytest.mark.parametrize("name", ["init_state", "tune_and_solve"])
+@pytest.mark.parametrize(("most", "kept"), [(10, 1), (10**6, 4)])
+def test_it_drops_them_sooner_if_the_mappings_run_out(monkeypatch, name, most, kept):
+    problems = [jsntd.make_problem(np.ones((length, 2)), 1) for length in range(2, 6)]
+    monkeypatch.setattr(pure, f"_{name}", program := jax.jit(lambda own, _: 2 * own.data.values))
+    monkeypatch.setattr(programs, "_jitted", [program])
+    monkeypatch.setattr(programs, "_shapes", {})
+    monkeypatch.setattr(programs, "_MOST_MAPPINGS", most)
+    for problem in problems:
+        getattr(jsntd, name)(problem)
+    assert program._cache_size() == kept
