@@ -49,17 +49,18 @@ class NewRows(Feasible):
         """Every row starts as the mean row, scaled to its slice's size."""
         (mode,), data, state = problem.free_modes, problem.data, super().first_state(problem, seed)
         core, factors = state.scaled_core, state.factors
-        means, one = [factor.mean(0)[None] for factor in factors], jnp.ones_like(problem.unit)
-        one = problem.core.constant(one, len(factors))
+        lengths = data.true_lengths().astype(core.dtype)
+        means = [factor.sum(0)[None] / length for factor, length in zip(factors, lengths)]
+        one = problem.core.constant(jnp.ones_like(problem.unit), len(factors))
         profiles = [
             einsum("ia,a->i", a, problem.core.mode_gram(one, core, means, k)[0])
             for k, a in enumerate(factors)
         ]
-        level = profiles[0].mean()
+        level = profiles[0].sum() / lengths[0]
         levels = divide(stack(profiles), level).clip(_FAINTEST)
         got, wanted = map(data.by_slice, (jnp.abs(data.values), data.model(core, factors)))
         if data.zero_weight is not None:
-            wanted = level * data.size() / data.shape[mode] + 0 * wanted
+            wanted = level * data.size() / lengths[mode] + 0 * wanted
         half = problem.quantum / problem.unit / 2 * float(problem.noise.discrete)
         own = jnp.where(wanted[mode] > 0, divide(got[mode] + half, wanted[mode] + half), 1)
         own = jnp.where(own > 0, own, 1)
@@ -121,7 +122,8 @@ class NewRows(Feasible):
         last = state.inner.moves[mode].T
         back = jnp.sum((rows - old) * last, 0, keepdims=True) < 0
         rows = jnp.where(back & (rows != 0) & (state.iteration > 1), (rows + old) / 2, rows)
-        rows = problem.constraints[mode].prox(rows.T, 1).T
+        inside = problem.data.inside()[mode, None, : old.shape[1]]
+        rows = jnp.where(inside, problem.constraints[mode].prox(rows.T, 1).T, 0)
         moves = list(state.inner.moves)
         moves[mode] = (rows - old).T
         inner = state.inner._replace(moves=tuple(moves))

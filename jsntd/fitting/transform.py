@@ -13,7 +13,7 @@ from jsntd.constraints import NAMED, Box
 from jsntd.data.entries import Entries
 from jsntd.data.inputs import Data, aligned, in_order_of, working_dtype
 from jsntd.data.labelled import Labelled, check_same_labels, wrap_factor
-from jsntd.data.readings import checked_readings
+from jsntd.data.readings import Readings, checked_readings
 from jsntd.fitting.arguments import Model
 from jsntd.fitting.blocks import resolved
 from jsntd.fitting.decomposition import Decomposition
@@ -23,7 +23,7 @@ from jsntd.fitting.options import Block
 from jsntd.fitting.warning import ConvergenceWarning, warn
 from jsntd.noise.censored import LIMITS
 from jsntd.pytrees import array
-from jsntd.running.buckets import room_for
+from jsntd.running.buckets import Room, room_for
 from jsntd.running.mesh import no_ambient_mesh
 from jsntd.running.runner import HostRunner
 from jsntd.tuning.start import first_state
@@ -59,6 +59,13 @@ def _updates(result: Decomposition, mode: int, shape: tuple[int, ...]) -> NewRow
             variances[other, : len(scales)] = scales**2
     parts = result.matrices[mode], *_row_priors(result, mode), variances, result.dispersion
     return NewRows(*(array(part, working_dtype(result.coefficients)) for part in parts))
+
+
+def _room(result: Decomposition, mode: int, readings: Readings) -> Room:
+    """Padded along `mode` alone, so that batches of nearby sizes share their programs."""
+    listed = None if readings.entries is None else len(readings.values)
+    room = room_for(shape := readings.shape, result.rank, listed, 1, result.is_cp)
+    return Room((*shape[:mode], room.shape[mode], *shape[mode + 1 :]), result.rank, room.effort)
 
 
 def _row_constraint(result: Decomposition, mode: int) -> str:
@@ -131,7 +138,7 @@ def transform(
     if stated.likelihood.incomplete:
         raise ValueError("transform estimates no noise level; give noise= with its parameter")
     readings = checked_readings(data, mask, stated.likelihood, None, stated.arrays)
-    factors = list(result.matrices)
+    factors, room = list(result.matrices), _room(result, mode, readings)
     factors[mode] = np.tile(own.mean(0), (readings.shape[mode], 1))
     held: dict[Block, Any] = {"core": result.coefficients, **dict(enumerate(factors))}
     starts, signs = {mode: held.pop(mode)}, {k: "signed" for k, a in held.items() if (a < 0).any()}
@@ -148,16 +155,14 @@ def transform(
         smooth=False,
         tol=_TOL,
         given=Given(starts, held),  # type: ignore[arg-type]
-        method=_updates(result, mode, readings.shape),
+        method=_updates(result, mode, room.shape),
     )
-    listed = None if readings.entries is None else len(readings.values)
-    effort = room_for(readings.shape, result.rank, listed, 1, result.is_cp).effort
-    summary, run = readings.summary(), HostRunner(effort=effort)
+    summary, run = readings.summary(), HostRunner(effort=room.effort)
     blocks = resolved(model, readings.shape, dtype, whole=False)
     if isinstance(box := blocks.constraints[mode], Box):
         blocks.constraints[mode] = replace(box, rescales=False)
     problem = replace(
-        build_problem(readings, model, blocks, dtype, summary), complete=False, ample=False
+        build_problem(readings, model, blocks, dtype, summary, room), complete=False, ample=False
     )
     with no_ambient_mesh():
         problem = replace(problem, data=run.place(problem.data)).with_settings(uneven=True)

@@ -1,9 +1,10 @@
-"""`transform` at a spare rank, and beside slices of another depth."""
+"""`transform` at a spare rank, beside slices of another depth, and in batches of any size."""
 
 import numpy as np
 import pytest
 
 import jsntd
+from jsntd.running import programs
 from tests.cases import distance, mid
 
 
@@ -23,3 +24,12 @@ def test_a_slices_row_does_not_depend_on_what_comes_with_it():
     factors = [rows[18:], *model.factors[1:]]
     found = np.einsum("abc,ia,jb,kc->ijk", model.core, *factors, optimize=True)
     assert distance(found, 1e4 * case.truth[18:]) < 0.1
+
+
+def test_batches_of_nearby_sizes_share_their_programs_and_their_rows(monkeypatch):
+    y = mid(density=0.6).y
+    model = jsntd.fit(y, 3)
+    rows = model.transform(y[:32])  # with no padding
+    monkeypatch.setattr(programs.Recipe, "_begin", lambda *_: pytest.fail("it compiles"))
+    for count in (17, 25):
+        np.testing.assert_allclose(model.transform(y[:count]), rows[:count], atol=1e-3)
