@@ -51,7 +51,7 @@ def _shared_programs():
 
 @pytest.fixture(scope="module", autouse=True)
 def _room_for_programs():
-    """One process cannot hold all that the tests compile under their own `jax.jit`."""
+    """One process may lack room for all that the tests compile under their own `jax.jit`."""
     import jax
 
     from jsntd.running import programs
