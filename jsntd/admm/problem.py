@@ -306,6 +306,10 @@ class Problem:
         settings = self.settings
         return xp.sum(settings.sparsity * xp.stack(counts)) + settings.core_sparsity * core_count
 
+    def nonzeros(self, core: Array, factors: Factors) -> Array:
+        """The number of the blocks' nonzero entries."""
+        return self.with_settings(sparsity=1, core_sparsity=1).sparsity_penalty(core, factors)
+
     def _with_each(self, change: Callable[[Constraint], Constraint]) -> "Problem":
         constraints = tuple(map(change, self.constraints))
         return replace(self, core_constraint=change(self.core_constraint), constraints=constraints)

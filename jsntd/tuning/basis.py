@@ -119,8 +119,7 @@ def _contrast(problem: Problem, state: State) -> Array:
 
 def _worth_of_zeros(problem: Problem, new: State, old: State) -> Array:
     """The share by which the squared residuals may grow before Akaike's criterion clearly does."""
-    counting = problem.with_settings(sparsity=1, core_sparsity=1)
-    before, after = (counting.sparsity_penalty(own.scaled_core, own.factors) for own in (old, new))
+    before, after = (problem.nonzeros(own.scaled_core, own.factors) for own in (old, new))
     return 2 * (before - after + 2 * xp.sqrt(2 * problem.unknowns)) / problem.count
 
 

@@ -131,8 +131,7 @@ def _removes_signal(problem: Problem, search: Search, state: State) -> Array:
     def loss_and_count(own: State, settings: Settings) -> tuple[Array, Array]:
         blocks = own.scaled_core, own.factors
         penalty = replace(problem, settings=settings).sparsity_penalty(*blocks)
-        count = problem.with_settings(sparsity=1, core_sparsity=1).sparsity_penalty(*blocks)
-        return own.records[0, (own.iteration - 1).clip(0)] - penalty, count
+        return own.records[0, (own.iteration - 1).clip(0)] - penalty, problem.nonzeros(*blocks)
 
     new, old = loss_and_count(state, search.trying), loss_and_count(search.best, search.chosen)
     allowed = problem.leeway * (old[1] - new[1]).clip(0) + xp.sqrt(problem.unknowns)
